@@ -1,0 +1,5 @@
+import sys
+
+from pyomo_nrb._cli import main
+
+sys.exit(main())

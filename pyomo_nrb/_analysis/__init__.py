@@ -1,0 +1,1 @@
+"""Questions about a model at its current values."""

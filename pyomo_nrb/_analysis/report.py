@@ -1,0 +1,106 @@
+"""The report that `verify` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_SHOWN_VALUES = 8
+
+
+@dataclass(frozen=True)
+class FollowerCheck:
+    """One follower's optimality, in its own objective's sense and units."""
+
+    name: str
+    delta: float | None
+    objective: float
+    optimum: float
+    """Infinite if the follower's problem is unbounded, NaN if it is infeasible."""
+    gap: float
+    ok: bool
+
+
+@dataclass(frozen=True)
+class ConstraintCheck:
+    """One side of a protected constraint: `worst_case sense bound` must hold."""
+
+    name: str
+    sense: str
+    bound: float
+    value: float
+    """The constraint's body at the model's values."""
+    worst_case: float
+    """The body at the worst near-optimal response."""
+    margin: float
+    """The room left at `worst_case`; negative if the constraint breaks."""
+    response: dict[str, float] | None
+    """That response, by variable name. None if the worst case is unbounded or undefined."""
+    ok: bool
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A constraint, bound or domain that the model's values themselves break."""
+
+    name: str
+    amount: float
+
+
+@dataclass(frozen=True)
+class Report:
+    followers: tuple[FollowerCheck, ...]
+    constraints: tuple[ConstraintCheck, ...]
+    violations: tuple[Violation, ...]
+    objective: float | None
+    """The leader's objective at the model's values."""
+    worst_objective: float | None
+    """Its worst near-optimal value, if a follower has `robust_objective`."""
+    worst_objective_response: dict[str, float] | None
+    notes: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether the values are feasible, optimal for each follower, and robust."""
+        finite = self.worst_objective is None or math.isfinite(self.worst_objective)
+        return finite and not self.violations and all(c.ok for c in (*self.followers, *self.constraints))
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        lines = ["Verified: feasible, optimal for the follower, and robust." if self.ok else "NOT verified."]
+        if self.objective is not None:
+            worst = "" if self.worst_objective is None else f", at worst {self.worst_objective:.10g}"
+            lines.append(f"Leader's objective: {self.objective:.10g}{worst}")
+        lines += table(
+            ("follower", "delta", "objective", "optimum", "gap", ""),
+            [(f.name, f.delta, f.objective, f.optimum, f.gap, "ok" if f.ok else "FAILS") for f in self.followers],
+        )
+        lines += table(
+            ("protected", "value", "worst case", "", "bound", "margin", ""),
+            [
+                (c.name, c.value, c.worst_case, c.sense, c.bound, c.margin, "ok" if c.ok else "BREAKS")
+                for c in self.constraints
+            ],
+        )
+        lines += [f"'{c.name}' breaks at {_values(c.response)}" for c in self.constraints if not c.ok and c.response]
+        lines += table(("violated", "by"), [(v.name, v.amount) for v in self.violations])
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
+    """Aligned lines after a blank one; nothing if there are no rows."""
+    if not rows:
+        return []
+    cells = [list(header), *([f"{x + 0.0:.8g}" if isinstance(x, float) else str(x) for x in row] for row in rows)]
+    widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
+    justified = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
+    return ["", *("  ".join(row).rstrip() for row in justified)]
+
+
+def _values(response: dict[str, float]) -> str:
+    shown = response if len(response) <= _SHOWN_VALUES else {name: x for name, x in response.items() if x}
+    parts = [f"{name} = {x:.8g}" for name, x in list(shown.items())[:_SHOWN_VALUES]]
+    return ", ".join(parts + ["..."] * (len(parts) < len(response)))

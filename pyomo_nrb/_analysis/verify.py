@@ -1,0 +1,123 @@
+"""`verify`: check a model's current values with fresh solves."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_nrb._analysis.logic import broken_logic
+from pyomo_nrb._analysis.report import ConstraintCheck, FollowerCheck, Report, Violation
+from pyomo_nrb._errors import OptionError
+from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.check import Check, WorstCase, check_point
+from pyomo_nrb._numerics.scaling import Scaled, scale
+from pyomo_nrb._problem.problem import Problem, Vector
+
+
+def verify(model: Any, tolerance: float = tolerances.VERIFY) -> Report:
+    """Check that the model's current values are feasible, optimal for each follower, and robust.
+
+    Solves each follower and each protected constraint's adversary afresh, from the model as it was declared.
+    It works before and after a transformation, and changes nothing. It does not check that the values are
+    the best ones for the leader.
+
+    Args:
+        model: A model with at least one `NearOptimalRobustLowerLevel`.
+        tolerance: The violation to accept, relative to the largest term of each constraint.
+    """
+    if not 0 < tolerance < math.inf:
+        raise OptionError(f"tolerance={tolerance!r} cannot be used. Pass a small positive number.")
+    reading = read_model(model)
+    return report_on(reading, scale(reading.problem), tolerance, _bound_notes(reading))
+
+
+def report_on(reading: Reading, scaled: Scaled, tolerance: float, notes: tuple[str, ...] = ()) -> Report:
+    problem, point = reading.problem, reading.point()
+    check = check_point(scaled, point, tolerance)
+    quantities = problem.quantities(point)
+    objective, worst_objective, worst_response = None, None, None
+    if problem.epigraph is not None:
+        objective = float(quantities[-1] + problem.objective_offset)
+    elif reading.objective is not None:
+        objective = problem.objective(problem.cost @ point)
+    constraints = []
+    for case in check.worst_cases:
+        if case.protected == problem.epigraph:
+            worst_objective, worst_response = problem.objective(-case.margin), _response(problem, case)
+        else:
+            constraints.append(_constraint(reading, case, quantities))
+    return Report(
+        followers=tuple(_follower(reading, check, point, j) for j in range(len(problem.followers))),
+        constraints=tuple(constraints),
+        violations=_violations(reading, check, quantities, tolerance),
+        objective=objective,
+        worst_objective=worst_objective,
+        worst_objective_response=worst_response,
+        notes=notes,
+    )
+
+
+def _follower(reading: Reading, check: Check, point: Vector, j: int) -> FollowerCheck:
+    follower, result = reading.problem.followers[j], check.followers[j]
+    normal, constant = reading.follower_costs[j]
+    current = normal @ point + constant
+    optimum = current - int(reading.follower_objectives[j].sense) * result.gap
+    return FollowerCheck(follower.name, follower.delta, float(current), float(optimum), result.gap, result.ok)
+
+
+def _constraint(reading: Reading, case: WorstCase, quantities: Vector) -> ConstraintCheck:
+    problem, row, side = reading.problem, case.protected.row, case.protected.side
+    quantity, constant = problem.width + row, reading.constants[row]
+    bound = float((problem.upper if side > 0 else problem.lower)[quantity] + constant)
+    return ConstraintCheck(
+        name=problem.row_name(row),
+        sense="<=" if side > 0 else ">=",
+        bound=bound,
+        value=float(quantities[quantity] + constant),
+        worst_case=bound - side * case.margin,
+        margin=case.margin,
+        response=_response(problem, case),
+        ok=case.ok,
+    )
+
+
+def _response(problem: Problem, case: WorstCase) -> dict[str, float] | None:
+    if case.point is None:
+        return None
+    values = case.point.tolist()
+    return {problem.names[c]: values[c] for j in case.protected.followers for c in problem.followers[j].columns.tolist()}
+
+
+def _violations(reading: Reading, check: Check, quantities: Vector, tolerance: float) -> tuple[Violation, ...]:
+    problem = reading.problem
+    found = [
+        Violation(problem.label(i, 1 if quantities[i] > problem.upper[i] else -1), float(check.excess[i]))
+        for i in np.flatnonzero(check.violated).tolist()
+    ]
+    found += [
+        Violation(f"integrality of {problem.names[j]}", float(abs(quantities[j] - round(quantities[j]))))
+        for j in np.flatnonzero(check.fractional)
+    ]
+    return (*found, *(Violation(component.name, math.nan) for component in broken_logic(reading, tolerance)))
+
+
+def _bound_notes(reading: Reading) -> tuple[str, ...]:
+    """What a solution of the user's own reformulation may have rested on."""
+    if reading.generated is None:
+        return ()
+    record, notes = reading.generated.record, []
+    if record.supplied:
+        notes.append(
+            f"The reformulation has {len(record.supplied)} unproven bound(s) that you supplied, such as "
+            f"{record.supplied[0]}. Its optimum may not be the true one."
+        )
+    if record.unbounded and any(disjunction.algebraic_constraint is not None for disjunction in record.pairs):
+        notes.append(
+            f"The big-M that you supplied is unproven: there is {record.unbounded[0].split(': ')[0]}. "
+            "The reformulation's optimum may not be the true one."
+        )
+    return tuple(notes)

@@ -1,0 +1,29 @@
+"""Every exception that the package raises on purpose."""
+
+
+class NRBError(Exception):
+    """Base class of the package's errors."""
+
+
+class ModelError(NRBError, ValueError):
+    """The model is ill-formed."""
+
+
+class UnsupportedModelError(ModelError):
+    """The model is well-formed, but the chosen method cannot take it."""
+
+
+class OptionError(NRBError, ValueError):
+    """An argument is unknown, or has a value that cannot be used."""
+
+
+class InstanceFileError(NRBError, ValueError):
+    """An instance file is missing or malformed."""
+
+
+class VertexLimitError(NRBError):
+    """A vertex enumeration outgrew its limit."""
+
+
+class NumericalError(NRBError):
+    """A computation failed in floating point, and so did its retries."""

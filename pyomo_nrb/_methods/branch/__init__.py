@@ -1,0 +1,1 @@
+"""Region branching: an exact search with LPs alone. docs/methods.md describes it."""

@@ -1,0 +1,83 @@
+"""`method="branch"`."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from pyomo_nrb._errors import UnsupportedModelError
+from pyomo_nrb._methods.branch.search import Search
+from pyomo_nrb._methods.diagnosis import blame
+from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.reading import Reading
+
+_LOG_SECONDS = 2.0
+_DIAGNOSIS_NODES = 2000
+
+
+def obstacle(reading: Reading) -> str | None:
+    """Why region branching cannot take the model, if it cannot."""
+    if reading.terms:
+        return f"'{reading.terms[0][1].name}' is nonlinear"
+    if reading.logic:
+        return f"'{reading.logic[0].name}' is a {reading.logic[0].ctype.__name__}"
+    return None
+
+
+def solve(task: Task) -> Outcome:
+    reason = obstacle(task.reading)
+    if reason is not None:
+        raise UnsupportedModelError(
+            f'method="branch" takes linear models alone, but {reason}. Use method="auto" or "adversary_kkt".'
+        )
+    problem = task.scaled.problem
+    search = Search(problem, task.clock, _progress(task))
+    status = search.run()
+    rows, each_alone = _diagnose(task, search) if status is Status.NOT_ROBUST else ((), False)
+    return Outcome(
+        status,
+        point=None if search.incumbent is None else search.incumbent * task.scaled.column_units,
+        bound=search.bound * abs(problem.objective_scale),
+        nodes=search.nodes,
+        rows=rows,
+        each_alone=each_alone,
+        detail=search.failure if status is Status.NUMERICAL_ERROR else "",
+    )
+
+
+def _diagnose(task: Task, search: Search) -> tuple[tuple[int, ...], bool]:
+    problem = task.scaled.problem
+    budget = _DIAGNOSIS_NODES + 5 * search.nodes  # an explanation must not cost far more than the proof
+
+    def infeasible(rows: Collection[int]) -> bool:
+        nonlocal budget
+        protected = tuple(p for p in problem.protected if p.row in rows)
+        trial = Search(dataclasses.replace(problem, cost=np.zeros(problem.width), protected=protected), task.clock)
+        status = trial.run(node_limit=budget)
+        budget = 0 if status is Status.INTERRUPTED else budget - trial.nodes
+        return status is Status.NOT_ROBUST
+
+    return blame((problem.protected[k].row for k in search.threatened), infeasible)
+
+
+def _progress(task: Task) -> Callable[[Search], None]:
+    due, value = 0.0, math.inf
+    task.log(f"{'seconds':>8} {'nodes':>9} {'open':>9} {'incumbent':>15} {'bound':>15} {'gap':>8}")
+
+    def report(search: Search) -> None:
+        nonlocal due, value
+        now = task.clock.elapsed()
+        if now < due and search.value == value:
+            return
+        due, value = now + _LOG_SECONDS, search.value
+        incumbent, bound = search.problem.objective(value), search.problem.objective(search.bound)
+        known = math.isfinite(incumbent)
+        shown = f"{incumbent:.8g}" if known else "-"
+        gap = f"{abs(incumbent - bound) / abs(incumbent):.2%}" if known and incumbent else "-"
+        task.log(f"{now:8.1f} {search.nodes:9d} {search.open_nodes:9d} {shown:>15} {bound:15.8g} {gap:>8}")
+
+    return report

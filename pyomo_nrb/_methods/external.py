@@ -1,0 +1,175 @@
+"""The user's MILP or MINLP solver, behind one interface whichever of Pyomo's it has."""
+
+from __future__ import annotations
+
+import enum
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
+from pyomo.opt import SolverFactory as LegacySolverFactory
+from pyomo.opt import TerminationCondition
+
+from pyomo_nrb._errors import OptionError
+from pyomo_nrb._numerics import tolerances
+
+
+class Ending(enum.Enum):
+    OPTIMAL = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNBOUNDED = enum.auto()
+    INFEASIBLE_OR_UNBOUNDED = enum.auto()
+    TIME_LIMIT = enum.auto()
+    INTERRUPTED = enum.auto()
+    FAILED = enum.auto()
+
+
+_ENDINGS = {
+    TerminationCondition.optimal: Ending.OPTIMAL,
+    TerminationCondition.globallyOptimal: Ending.OPTIMAL,
+    TerminationCondition.infeasible: Ending.INFEASIBLE,
+    TerminationCondition.unbounded: Ending.UNBOUNDED,
+    TerminationCondition.infeasibleOrUnbounded: Ending.INFEASIBLE_OR_UNBOUNDED,
+    TerminationCondition.maxTimeLimit: Ending.TIME_LIMIT,
+    TerminationCondition.resourceInterrupt: Ending.INTERRUPTED,
+    TerminationCondition.userInterrupt: Ending.INTERRUPTED,
+}
+
+
+@dataclass(frozen=True)
+class Family:
+    """What a solver can do, and its names for the options that we set."""
+
+    sos: bool = False
+    nonconvex: bool = False
+    integer: bool = True
+    package: str = ""
+    strict: tuple[str, ...] = ()
+    """Its feasibility tolerances."""
+    gap: str = ""
+    time_limit: str = ""
+
+
+_FAMILIES = {
+    "highs": Family(package="highspy", strict=("mip_feasibility_tolerance", "primal_feasibility_tolerance"), gap="mip_rel_gap"),
+    "scip": Family(sos=True, nonconvex=True, package="PySCIPOpt", strict=("numerics/feastol",)),
+    "gurobi": Family(
+        sos=True,
+        nonconvex=True,
+        package="gurobipy",
+        strict=("IntFeasTol", "FeasibilityTol"),
+        gap="MIPGap",
+        time_limit="TimeLimit",
+    ),
+    "cplex": Family(sos=True, package="cplex", gap="mip_tolerances_mipgap"),
+    "xpress": Family(sos=True, nonconvex=True, package="xpress"),
+    "cbc": Family(sos=True),
+    "baron": Family(nonconvex=True),
+    "ipopt": Family(integer=False),
+}
+_ALIASES = {"scip": "scip_direct", "gurobi": "gurobi_persistent"}
+"""The interfaces that need no executable."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    ending: Ending
+    loaded: bool
+    """Whether the model now holds a solution."""
+    bound: float | None
+    nodes: int
+    description: str
+
+
+class ExternalSolver:
+    def __init__(self, solver: Any, options: dict[str, Any], tee: list[Any]) -> None:
+        self.interface = _by_name(solver) if isinstance(solver, str) else solver
+        if not callable(getattr(self.interface, "solve", None)):
+            raise OptionError(f"solver={solver!r} is not a solver. Pass a name such as 'highs', or a solver object.")
+        kind = type(self.interface)
+        self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", kind.__name__))
+        lineage = " ".join([self.name, *(base.__name__ for base in kind.__mro__)]).lower()
+        self.key = next((key for key in _FAMILIES if key in lineage), "")
+        self.family = _FAMILIES.get(self.key, Family())
+        if not _available(self.interface):
+            remedy = f"pip install {self.family.package}" if self.family.package else "put it on the PATH"
+            raise OptionError(f"Solver '{self.name}' is not available. Install it ({remedy}), or leave solver= out.")
+        self.seconds = 0.0
+        self._options, self._tee = options, tee
+
+    def solve(self, model: Any, seconds: float, strict: bool) -> Answer:
+        # A solver's default gap, often 1e-4, would not prove optimality.
+        options: dict[str, Any] = {self.family.gap: tolerances.GAP} if self.family.gap else {}
+        options.update(dict.fromkeys(self.family.strict if strict else (), tolerances.LP))
+        modern = isinstance(self.interface, SolverBase)
+        own = self.interface.config.solver_options if modern else getattr(self.interface, "options", {})
+        options = {name: value for name, value in options.items() if name not in own} | self._options
+        limit = None if seconds == math.inf else seconds
+        return (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
+
+    def _solve_modern(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
+        interface = self.interface
+        # The legacy wrapper would write our settings into the user's solver object.
+        target: Any = super(LegacySolverWrapper, interface) if isinstance(interface, LegacySolverWrapper) else interface
+        results = target.solve(
+            model,
+            tee=self._tee,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+            solver_options={**interface.config.solver_options.value(), **options},
+            **({} if limit is None else {"time_limit": limit}),
+        )
+        timing = results.timing_info.value()
+        self.seconds += timing.get(f"{self.key}_time") or timing["wall_time"]
+        condition = legacy_termination_condition_map.get(results.termination_condition)
+        ending = _ENDINGS.get(condition, Ending.FAILED)
+        loaded = _may_have_point(ending) and results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
+        if loaded:
+            results.solution_loader.load_vars()
+        nodes = results.extra_info.value().get("NNodes") or 0
+        return Answer(ending, loaded, results.objective_bound, int(nodes), results.termination_condition.name)
+
+    def _solve_legacy(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
+        keywords: dict[str, Any] = {}
+        if limit is not None and self.family.time_limit:
+            options = {**options, self.family.time_limit: limit}
+        elif limit is not None:
+            keywords["timelimit"] = math.ceil(limit)
+        if hasattr(self.interface, "set_instance"):
+            self.interface.set_instance(model)
+        start = time.perf_counter()
+        results = self.interface.solve(model, tee=bool(self._tee), load_solutions=False, options=options, **keywords)
+        self.seconds += time.perf_counter() - start
+        condition = results.solver.termination_condition
+        ending = _ENDINGS.get(condition, Ending.FAILED)
+        loaded = _may_have_point(ending) and len(results.solution) > 0
+        if loaded:
+            results.solver.status = "ok"  # Pyomo refuses to load a time-limited solution otherwise
+            model.solutions.load_from(results)
+        problem = results.problem
+        bound = problem.upper_bound if str(problem.sense) == "maximize" else problem.lower_bound
+        return Answer(ending, loaded, bound if isinstance(bound, (int, float)) else None, 0, str(condition))
+
+
+def _may_have_point(ending: Ending) -> bool:
+    """SCIP returns a 'feasible' point of size 1e20 for an unbounded problem."""
+    return ending not in (Ending.INFEASIBLE, Ending.UNBOUNDED, Ending.INFEASIBLE_OR_UNBOUNDED)
+
+
+def _by_name(name: str) -> Any:
+    modern = _ALIASES.get(name, name)
+    if modern in SolverFactory and modern != "nrb":
+        return SolverFactory(modern)
+    if name in LegacySolverFactory and name != "nrb":
+        return LegacySolverFactory(name)
+    raise OptionError(f"solver='{name}' is not a MILP solver that Pyomo knows. Try 'highs' or 'scip_direct'.")
+
+
+def _available(interface: Any) -> bool:
+    if isinstance(interface, SolverBase) and not isinstance(interface, LegacySolverWrapper):
+        return bool(interface.available())
+    return bool(interface.available(exception_flag=False))

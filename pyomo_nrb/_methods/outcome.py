@@ -1,0 +1,39 @@
+"""What a method hands back to the solver, which verifies it."""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass
+
+from pyomo_nrb._problem.problem import Vector
+
+
+class Status(enum.Enum):
+    OPTIMAL = enum.auto()
+    FEASIBLE = enum.auto()
+    UNBOUNDED = enum.auto()
+    BILEVEL_INFEASIBLE = enum.auto()
+    NOT_ROBUST = enum.auto()
+    TIME_LIMIT = enum.auto()
+    INTERRUPTED = enum.auto()
+    NUMERICAL_ERROR = enum.auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    status: Status
+    point: Vector | None = None
+    """The best robust point. With `UNBOUNDED`, one far out on an improving ray, if the method has one."""
+    bound: float = -math.inf
+    """A lower bound on the unscaled problem's `cost @ w`."""
+    nodes: int = 0
+    rows: tuple[int, ...] = ()
+    """With `NOT_ROBUST`: rows that cannot all be protected."""
+    each_alone: bool = False
+    """Whether each of `rows` is impossible to protect by itself."""
+    booleans: tuple[bool | None, ...] = ()
+    """Values for the leader's Boolean variables."""
+    solver_time: float | None = None
+    """The seconds spent inside an external solver."""
+    detail: str = ""

@@ -1,0 +1,163 @@
+"""A private copy of the user's model, reformulated step by step and solved by an external solver."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core import Objective, TransformationFactory, value
+from pyomo.core.plugins.transform.logical_to_linear import update_boolean_vars_from_binary
+from pyomo.gdp import GDP_Error
+
+from pyomo_nrb._errors import OptionError, UnsupportedModelError
+from pyomo_nrb._methods.external import Ending, ExternalSolver
+from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.check import Check, check_point
+from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._transformations.indicator import encode
+from pyomo_nrb._transformations.robustness import Formulation, add_robustness
+from pyomo_nrb._transformations.workspace import Settings, Workspace
+
+ENCODINGS = ("indicator", "bigm", "hull")
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    ending: Ending
+    bound: float
+    """On the problem's `cost @ w`."""
+    description: str
+    point: Vector | None = None
+    booleans: tuple[bool | None, ...] = ()
+    check: Check | None = None
+
+    def broken(self) -> list[Protected]:
+        """The protected rows that the point breaks, the worst first."""
+        cases = [] if self.check is None else [case for case in self.check.worst_cases if not case.ok]
+        return [case.protected for case in sorted(cases, key=lambda case: case.margin)]
+
+    @property
+    def robust(self) -> bool:
+        return self.check is not None and self.check.bilevel_feasible and not self.broken()
+
+
+def choose(task: Task, bilinear: bool) -> tuple[ExternalSolver, str]:
+    """The solver and the encoding, refusing a pairing that cannot work."""
+    config, terms = task.config, task.reading.terms
+    sos = [component for component in task.reading.logic if component.ctype.__name__ == "SOSConstraint"]
+    nonlinear = "the bilinear certificate" if bilinear else f"the nonlinear '{terms[0][1].name}'" if terms else ""
+    default = "highs" if config.encoding in ("bigm", "hull") and not nonlinear and not sos else "scip_direct"
+    solver = ExternalSolver(default if config.solver is None else config.solver, config.solver_options.value(), config.tee)
+    family = solver.family
+    encoding = config.encoding or ("indicator" if family.sos else "bigm")
+    if not family.integer:
+        problem, remedy = "disjunctions", "solver='scip_direct'"
+    elif nonlinear and not family.nonconvex:
+        problem, remedy = nonlinear, "solver='scip_direct'"
+    elif sos and not family.sos:
+        problem, remedy = f"the SOS constraint '{sos[0].name}'", "solver='scip_direct'"
+    elif encoding == "indicator" and not family.sos:
+        problem, remedy = "encoding='indicator'", "encoding='bigm' with it, or solver='scip_direct'"
+    else:
+        return solver, encoding
+    raise OptionError(f"Solver '{solver.name}' cannot take {problem}. Use {remedy}.")
+
+
+class SingleLevel:
+    """Starts as the optimistic problem."""
+
+    def __init__(self, task: Task, kind: type[Formulation], solver: ExternalSolver, encoding: str) -> None:
+        self.nodes = 0
+        self.protected: list[Protected] = []
+        self._task, self._kind, self._solver, self._encoding = task, kind, solver, encoding
+        self._strict = False
+        self._reading = read_model(task.reading.model.clone())
+        self.model = self._reading.model
+        earlier = self._reading.generated
+        if earlier is not None:  # the user's own transformation may be stale, and is not needed
+            for component in earlier.record.deactivated:
+                component.activate()
+            earlier.parent_block().del_component(earlier)
+            self._reading = dataclasses.replace(self._reading, generated=None)
+        settings = Settings(derive_bounds=encoding != "indicator" or kind.wants_bounds, vertex_limit=task.config.vertex_limit)
+        self.workspace = Workspace(self._reading, settings, task.clock, ExitStack())
+        self.workspace.root.changed_data.deactivate()
+        self.protect([])
+
+    def protect(self, rows: Iterable[Protected]) -> None:
+        rows = list(rows)
+        add_robustness(self.workspace, self._kind, range(len(self._reading.followers)), rows)
+        self.protected += rows
+
+    def solve(self) -> Iterate:
+        self._encode()
+        iterate = self._solve_once()
+        if iterate.ending is Ending.OPTIMAL and not self._strict and not self._keeps_its_promises(iterate):
+            self._task.log("The solver's point fails the check; solving again with tighter tolerances.")
+            self._strict = True
+            iterate = self._solve_once()
+        if iterate.ending is Ending.INFEASIBLE_OR_UNBOUNDED:
+            feasible = self.feasibility()
+            iterate = dataclasses.replace(iterate, ending=Ending.UNBOUNDED if feasible is Ending.OPTIMAL else feasible)
+        return iterate
+
+    def feasibility(self) -> Ending:
+        """Solve without an objective: OPTIMAL if there is a solution."""
+        self._encode()
+        objectives = list(self.model.component_data_objects(Objective, active=True))
+        for objective in objectives:
+            objective.deactivate()
+        ending = self._solver.solve(self.model, self._task.clock.remaining(), self._strict).ending
+        for objective in objectives:
+            objective.activate()
+        return Ending.INFEASIBLE if ending is Ending.INFEASIBLE_OR_UNBOUNDED else ending
+
+    def _keeps_its_promises(self, iterate: Iterate) -> bool:
+        if iterate.check is None or not iterate.check.bilevel_feasible:
+            return False
+        return not any(row in self.protected for row in iterate.broken())
+
+    def _encode(self) -> None:
+        if self._encoding == "indicator":
+            encode([self.model])
+            return
+        unbounded = self.workspace.record.unbounded
+        try:
+            if unbounded:
+                raise GDP_Error(f"There is {unbounded[0].split(': ')[0]}.")
+            TransformationFactory(f"gdp.{self._encoding}").apply_to(self.model)
+        except GDP_Error as error:
+            raise UnsupportedModelError(
+                f"encoding='{self._encoding}' needs bounds. {' '.join(str(error).split())} Bound the variables, "
+                "or use solver='scip_direct' with encoding='indicator', or method='branch'."
+            ) from None
+
+    def _solve_once(self) -> Iterate:
+        answer = self._solver.solve(self.model, self._task.clock.remaining(), self._strict)
+        self.nodes += answer.nodes
+        problem, reading = self._reading.problem, self._reading
+        bound = -math.inf
+        if answer.bound is not None and reading.objective is not None:
+            bound = (answer.bound - problem.objective_offset) / problem.objective_scale
+        if not answer.loaded:
+            return Iterate(answer.ending, bound if answer.ending is not Ending.FAILED else -math.inf, answer.description)
+        for j, variable in enumerate(reading.variables):
+            if variable.value is None:  # the solver never saw it, so any value serves
+                variable.set_value(float(np.clip(0, problem.lower[j], problem.upper[j])), skip_validation=True)
+        point = reading.point()
+        if problem.epigraph is not None:
+            point[-1] = value(self.workspace.root.worst_objective)
+        if answer.ending is Ending.OPTIMAL and not math.isfinite(bound):
+            bound = float(problem.cost @ point)
+        if reading.booleans:
+            update_boolean_vars_from_binary(self.model)
+        booleans = tuple(boolean.value for boolean in reading.booleans)
+        check = check_point(self._task.scaled, point, tolerances.VERIFY)
+        return Iterate(answer.ending, bound, answer.description, point, booleans, check)

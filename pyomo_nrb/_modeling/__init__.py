@@ -1,0 +1,1 @@
+"""The follower block, and the one place where a Pyomo model is read."""

@@ -1,0 +1,103 @@
+"""Evaluate the user's expressions, with errors that name the component at fault."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.core import Objective, Var, value
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+from pyomo.repn import generate_standard_repn
+
+from pyomo_nrb._errors import ModelError
+
+_FAILURES = (ValueError, TypeError, ArithmeticError)
+
+
+@dataclass(slots=True)
+class Linear:
+    """`lower <= coefficients @ variables + nonlinear + constant <= upper`; an objective has no bounds."""
+
+    variables: tuple[Any, ...]
+    coefficients: tuple[float, ...]
+    nonlinear: Any
+    constant: float
+    lower: float
+    upper: float
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Pyomo logs a failed evaluation before it raises, and our own error says the same better."""
+
+    def keep(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.ERROR
+
+    loggers = [logging.getLogger(name) for name in ("pyomo.core", "pyomo.common.numeric_types")]
+    for logger in loggers:
+        logger.addFilter(keep)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(keep)
+
+
+def linear_form(component: Any) -> Linear:
+    """A constraint or an objective, with its Params and fixed variables at their current values."""
+    try:
+        if component.ctype is Objective:
+            lower, body, upper = None, component.expr, None
+        else:
+            lower, body, upper = component.to_bounded_expression(evaluate_bounds=True)
+        form = generate_standard_repn(body, quadratic=False)
+        total = float(form.constant + sum(form.linear_coefs))
+    except _FAILURES as error:
+        raise _diagnose(describe(component), [component.expr], error) from None
+    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    if not math.isfinite(total) or math.isnan(lower) or math.isnan(upper):
+        names = [v.name for v, c in zip(form.linear_vars, form.linear_coefs, strict=True) if not math.isfinite(c)]
+        place = f"coefficient on '{names[0]}'" if names else "constant"
+        raise ModelError(f"{describe(component)} has a NaN or infinite {place}. Correct its data.")
+    return Linear(form.linear_vars, form.linear_coefs, form.nonlinear_expr, float(form.constant), lower, upper)
+
+
+def bounds_of(variable: Any) -> tuple[float, float]:
+    try:
+        lower, upper = variable.bounds
+    except _FAILURES as error:
+        raise _diagnose(f"A bound of variable '{variable.name}'", [variable._lb, variable._ub], error) from None
+    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    if math.isnan(lower) or math.isnan(upper):
+        raise ModelError(f"Variable '{variable.name}' has a NaN bound. Give it a number, or None.")
+    return lower, upper
+
+
+def number(expression: Any, subject: str) -> float:
+    try:
+        result = float(value(expression))
+    except _FAILURES as error:
+        raise _diagnose(subject, [expression], error) from None
+    if math.isnan(result):
+        raise ModelError(f"{subject} is NaN. Give it a number.")
+    return result
+
+
+def describe(component: Any) -> str:
+    kind = {Objective: "Objective", Var: "Variable"}.get(component.ctype, "Constraint")
+    return f"{kind} '{component.name}'"
+
+
+def _diagnose(subject: str, expressions: list[Any], error: Exception) -> ModelError:
+    for expression in expressions:
+        for parameter in identify_mutable_parameters(expression):
+            if parameter(exception=False) is None:
+                return ModelError(f"{subject} uses Param '{parameter.name}', which has no value. Give it one.")
+        for variable in identify_variables(expression):
+            if variable.fixed and variable.value is None:
+                return ModelError(f"{subject} uses '{variable.name}', which is fixed without a value. Give it one.")
+    return ModelError(f"{subject} cannot be evaluated: {' '.join(str(error).split())} Correct its data.")

@@ -1,0 +1,37 @@
+"""The block that transformations write to. The reader looks past it, to the model as it was declared."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import ScalarBlock
+
+
+@dataclass
+class Record:
+    """What the transformations have done to a model. It is cloned and pickled with it."""
+
+    deactivated: list[Any] = field(default_factory=list)
+    """The user's objectives and the followers' guards."""
+    sources: dict[str, Any] = field(default_factory=dict)
+    """The user's component behind each label."""
+    slacks: dict[str, Any] = field(default_factory=dict)
+    """The slack variable of each follower inequality, by label."""
+    pairs: Any = field(default_factory=ComponentMap)
+    """By complementarity disjunction: its slack and its multiplier."""
+    robustness: dict[str, str] = field(default_factory=dict)
+    """By follower, the formulation that protects against it."""
+    supplied: list[str] = field(default_factory=list)
+    """Quantities that rest on a bound from the user."""
+    obstacles: Any = field(default_factory=ComponentMap)
+    """By variable without a bound: why it has none, and the remedies."""
+    unbounded: list[str] = field(default_factory=list)
+    """Those of the obstacles that matter, because their variable is in a disjunction."""
+
+
+class GeneratedBlock(ScalarBlock):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.record = Record()

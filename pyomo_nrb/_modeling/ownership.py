@@ -1,0 +1,168 @@
+"""Settle who owns each block, variable, constraint and objective of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core import Block, BooleanVar, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent, ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.gdp import Disjunct, Disjunction
+
+from pyomo_nrb._errors import ModelError, UnsupportedModelError
+from pyomo_nrb._modeling.block import FollowerData, declared
+from pyomo_nrb._modeling.generated import GeneratedBlock
+from pyomo_nrb._modeling.guards import Guard, Notice
+
+LEADER = -1
+
+
+@dataclass
+class Level:
+    """The active components of the leader or of one follower."""
+
+    constraints: list[Any] = field(default_factory=list)
+    objectives: list[Any] = field(default_factory=list)
+    others: list[Any] = field(default_factory=list)
+    """Whatever else restricts the model: disjunctions, logic, SOS sets, and types unknown to us."""
+
+
+class Ownership:
+    def __init__(self, model: Any) -> None:
+        if not isinstance(model, BlockData):
+            raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
+        if not model.is_constructed():
+            raise ModelError(f"Model '{model.name}' is abstract. Call create_instance() and use the result.")
+        self.generated: Any = None
+        self.variables: list[Any] = []
+        self.booleans: list[Any] = []
+        self._blocks = list(self._walk(model, {id(model)}))
+        self.followers = [block for block in self._blocks if isinstance(block, FollowerData)]
+        if not self.followers:
+            raise ModelError(
+                f"Model '{model.name}' has no active follower. Declare one with NearOptimalRobustLowerLevel."
+            )
+        self._owners: dict[int, int] = {}
+        self._claim_blocks()
+        self._claim_variables()
+        self.levels = {owner: Level() for owner in range(LEADER, len(self.followers))}
+        self._collect()
+
+    def owner(self, component: Any) -> int:
+        """The index of the follower that owns a variable, block or constraint, or `LEADER`."""
+        if component is None:
+            return LEADER
+        owner = self._owners.get(id(component))
+        if owner is None:
+            owner = self.owner(component.parent_block())
+            if isinstance(component, BlockData):
+                self._owners[id(component)] = owner
+        return owner
+
+    def protected_by(self, j: int) -> set[int] | None:
+        """The ids of the constraints that follower j's `upper=` names; None if it has the default."""
+        follower = self.followers[j]
+        upper = declared(follower, "upper")
+        if upper is None:
+            return None
+        chosen: set[int] = set()
+        for member in _members(upper, follower, "upper", (Block, Constraint)):
+            if member.model() is not follower.model() or self.owner(member) != LEADER:
+                raise ModelError(
+                    f"upper= of '{follower.name}' names '{member.name}', which is not the leader's. "
+                    "List only the leader's constraints, or blocks that hold them."
+                )
+            if member.ctype is Constraint:
+                chosen.add(id(member))
+            else:
+                chosen.update(map(id, member.component_data_objects(Constraint, descend_into=(Block, Disjunct))))
+        return chosen
+
+    def _walk(self, block: Any, seen: set[int]) -> Iterator[Any]:
+        yield block
+        for child in block.component_data_objects(Block, active=True, descend_into=False):
+            if isinstance(child, GeneratedBlock):
+                self.generated = child
+            elif id(child) not in seen:
+                seen.add(id(child))
+                yield from self._walk(child, seen)
+
+    def _claim_blocks(self) -> None:
+        reachable = set(map(id, self._blocks))
+        claims = []
+        for j, follower in enumerate(self.followers):
+            for block in [follower, *_members(declared(follower, "lower"), follower, "lower", (Block,))]:
+                if id(block) not in reachable or block is self._blocks[0] is not follower:
+                    raise ModelError(
+                        f"lower= of '{follower.name}' names '{block.name}', which is not an active block inside "
+                        "the model. Attach it to the model, beside the leader's components, and activate it."
+                    )
+                self._claim(block, j)
+                claims.append((block, j))
+        for block, j in claims:
+            outer = block.parent_block()
+            while outer is not None and self._owners.get(id(outer), j) == j:
+                outer = outer.parent_block()
+            if outer is not None:
+                raise UnsupportedModelError(
+                    f"Follower '{self.followers[j].name}' is nested in follower "
+                    f"'{self.followers[self._owners[id(outer)]].name}'. Only two levels are supported: "
+                    "declare followers side by side."
+                )
+
+    def _claim_variables(self) -> None:
+        for j, follower in enumerate(self.followers):
+            for variable in _members(declared(follower, "variables"), follower, "variables", (Var,)):
+                if variable.model() is not follower.model():
+                    raise ModelError(
+                        f"variables= of '{follower.name}' names '{variable.name}', which is not in this model. "
+                        "Attach it to the model."
+                    )
+                self._claim(variable, j, self.owner(variable))
+
+    def _claim(self, component: Any, j: int, inherited: int = LEADER) -> None:
+        previous = self._owners.get(id(component), inherited)
+        if previous not in (LEADER, j):
+            raise ModelError(
+                f"'{component.name}' is owned twice, by followers '{self.followers[previous].name}' and "
+                f"'{self.followers[j].name}'. Leave it with one of them."
+            )
+        self._owners[id(component)] = j
+
+    def _collect(self) -> None:
+        suspended = set(map(id, self.generated.record.deactivated)) if self.generated is not None else set()
+        seen: set[int] = set()  # a Reference shows a component a second time
+        for block in self._blocks:
+            for component in block.component_objects(descend_into=False):
+                ctype = component.ctype
+                if ctype is Var or ctype is BooleanVar:
+                    (self.variables if ctype is Var else self.booleans).extend(component.values())
+                if not isinstance(component, ActiveComponent) or isinstance(component, (Guard, Notice)):
+                    continue
+                if ctype is Block or ctype is Suffix:
+                    continue
+                for member in component.values():
+                    if id(member) in seen or not (member.active or id(member) in suspended):
+                        continue
+                    seen.add(id(member))
+                    level = self.levels[self.owner(member)]
+                    {Constraint: level.constraints, Objective: level.objectives}.get(ctype, level.others).append(member)
+
+
+def _members(value: Any, follower: Any, keyword: str, ctypes: tuple[type, ...]) -> Iterator[Any]:
+    """Flatten a component, a slice, or a collection of either."""
+    if isinstance(value, ComponentBase) and value.ctype in ctypes:
+        yield from value.values() if value.is_indexed() else [value]
+    elif isinstance(value, (Iterable, IndexedComponent_slice)) and not isinstance(value, (str, ComponentBase)):
+        for item in value:
+            yield from _members(item, follower, keyword, ctypes)
+    elif value is not None:
+        kinds = " or ".join(ctype.__name__ for ctype in ctypes)
+        hint = " To protect the objective, pass robust_objective=True." if keyword == "upper" else ""
+        raise ModelError(
+            f"{keyword}= of '{follower.name}' takes {kinds} components, but "
+            f"'{getattr(value, 'name', value)}' is a {type(value).__name__}.{hint}"
+        )

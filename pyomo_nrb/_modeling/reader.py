@@ -1,0 +1,258 @@
+"""Read a Pyomo model, refusing what no method can take. The model is not changed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.core import Block, BooleanVar, Constraint, SOSConstraint, Var
+from pyomo.core.expr.visitor import identify_variables
+from pyomo.gdp import Disjunct
+
+from pyomo_nrb._errors import ModelError, UnsupportedModelError
+from pyomo_nrb._modeling.block import FollowerData, declared
+from pyomo_nrb._modeling.expressions import Linear, describe, linear_form, number, quietly
+from pyomo_nrb._modeling.layout import Layout
+from pyomo_nrb._modeling.ownership import LEADER, Ownership
+from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._problem.problem import Follower, Protected
+
+
+def read_model(model: Any) -> Reading:
+    with quietly():
+        return _Reader(Ownership(model)).read(model)
+
+
+def read_delta(follower: Any) -> float | None:
+    delta = declared(follower, "delta")
+    if delta is None:
+        return None
+    if getattr(delta, "is_indexed", bool)() or not getattr(delta, "is_fixed", lambda: True)():
+        raise ModelError(f"delta of '{follower.name}' must be one number or Param, but is '{delta}'.")
+    result = number(delta, f"delta of '{follower.name}'")
+    return result if result >= 0 else None
+
+
+class _Reader:
+    def __init__(self, ownership: Ownership) -> None:
+        self.ownership = ownership
+        self.blocks = ownership.followers
+        self.deltas = [read_delta(block) for block in self.blocks]
+        self.chosen = [ownership.protected_by(j) for j in range(len(self.blocks))]
+        self.variables: list[Any] = []
+        self.owners: list[int] = []
+        self.column_of: dict[int, int] = {}
+        self.terms: list[tuple[Any, Any]] = []
+        self.rows: list[tuple[Any, Linear]] = []
+        self.follower_rows: list[list[int]] = [[] for _ in self.blocks]
+        self.protected: list[Protected] = []
+
+    def read(self, model: Any) -> Reading:
+        leader = self.ownership.levels[LEADER]
+        costs = [self._read_follower(j) for j in range(len(self.blocks))]
+        for constraint in leader.constraints:
+            guarding = [j for j in range(len(self.blocks)) if self._protects(j, constraint)]
+            self._add_leader_row(constraint, linear_form(constraint), guarding)
+        objective, goal, robust = self._read_objective()
+        booleans = self._read_logic()
+        for variable in self.variables:
+            self._require_domain(variable)
+        layout = Layout(self.variables, self.terms, has_epigraph=bool(robust))
+        objectives = [self.ownership.levels[j].objectives[0] for j in range(len(self.blocks))]
+        normals, owners, followers = [layout.dense(cost) for cost in costs], np.array(self.owners), []
+        for j, block in enumerate(self.blocks):
+            own, rows = np.flatnonzero(owners == j), np.array(self.follower_rows[j], dtype=np.intp)
+            followers.append(Follower(block.name, own, rows, int(objectives[j].sense) * normals[j][own], self.deltas[j]))
+        sense = 1 if objective is None else int(objective.sense)
+        if robust:
+            self.protected.append(Protected(len(self.rows) - 1, sense, robust))
+        return Reading(
+            model=model,
+            problem=layout.problem(self.rows, goal, sense, tuple(followers), tuple(self.protected)),
+            variables=self.variables,
+            terms=self.terms,
+            constraints=[constraint for constraint, _ in self.rows],
+            constants=np.array([form.constant for _, form in self.rows]),
+            objective=objective,
+            followers=self.blocks,
+            follower_objectives=objectives,
+            follower_costs=[(normal, cost.constant) for normal, cost in zip(normals, costs, strict=True)],
+            logic=leader.others,
+            booleans=booleans,
+            idle=[v for v in self.ownership.variables if id(v) not in self.column_of and not v.fixed],
+            generated=self.ownership.generated,
+        )
+
+    def _read_follower(self, j: int) -> Linear:
+        level, name = self.ownership.levels[j], self.blocks[j].name
+        if not level.objectives:
+            raise ModelError(f"Follower '{name}' has no active objective. Declare one on its block.")
+        _require_one_objective(f"Follower '{name}'", level.objectives)
+        if level.others:
+            raise UnsupportedModelError(
+                f"Follower '{name}' holds the {level.others[0].ctype.__name__} '{level.others[0].name}'. "
+                "A follower takes linear constraints alone: remove it, or give it to the leader."
+            )
+        for constraint in level.constraints:
+            form = linear_form(constraint)
+            # A row without the follower's variables only restricts the leader.
+            if j in self._follower_form(j, constraint, form):
+                self.follower_rows[j].append(len(self.rows))
+            self._add_row(constraint, form)
+        cost = linear_form(level.objectives[0])
+        self._follower_form(j, level.objectives[0], cost)
+        self._add_term(level.objectives[0], cost)
+        return cost
+
+    def _follower_form(self, j: int, component: Any, form: Linear) -> set[int]:
+        """Refuse what follower j may not hold. Returns the owners of the linear terms."""
+        owners, curved = self._mentioned(form.variables), self._nonlinear_variables(form)
+        if (owners | self._mentioned(curved)) - {LEADER, j}:
+            other = next(v for v in (*form.variables, *curved) if self._owner(v) not in (LEADER, j))
+            raise UnsupportedModelError(
+                f"{describe(component)} of follower '{self.blocks[j].name}' uses '{other.name}', which belongs "
+                f"to follower '{self.blocks[self._owner(other)].name}'. Followers must be independent: merge "
+                "the two, or make this a leader's constraint."
+            )
+        own = [v for v in curved if self._owner(v) == j]
+        if own:
+            raise UnsupportedModelError(
+                f"{describe(component)} is nonlinear in the follower's variable '{own[0].name}' (in "
+                f"{_shorten(form.nonlinear)}). Follower '{self.blocks[j].name}' must be linear, with constant "
+                "coefficients on its own variables: linearise the term, or fix one of its factors."
+            )
+        return owners
+
+    def _protects(self, j: int, constraint: Any) -> bool:
+        chosen = self.chosen[j]
+        return self.deltas[j] is not None and (chosen is None or id(constraint) in chosen)
+
+    def _add_leader_row(self, component: Any, form: Linear, guarding: list[int]) -> None:
+        owners = self._mentioned(form.variables)
+        self._require_linear_in(guarding, component, form)
+        followers = tuple(j for j in guarding if j in owners)
+        if followers:
+            for side, limit in ((1, form.upper), (-1, form.lower)):
+                if math.isfinite(limit):
+                    self.protected.append(Protected(len(self.rows), side, followers))
+        self._add_row(component, form)
+
+    def _require_linear_in(self, guarding: list[int], component: Any, form: Linear) -> None:
+        for variable in self._nonlinear_variables(form):
+            if self._owner(variable) in guarding:
+                remedy = "leave it out of upper=" if component.ctype is Constraint else "drop robust_objective"
+                raise UnsupportedModelError(
+                    f"{describe(component)} is protected, but nonlinear in the follower's variable "
+                    f"'{variable.name}'. Make it linear in that variable, or {remedy} so that it counts the "
+                    "optimal response only."
+                )
+
+    def _add_row(self, component: Any, form: Linear) -> None:
+        self._add_term(component, form)
+        self.rows.append((component, form))
+
+    def _add_term(self, component: Any, form: Linear) -> None:
+        if form.nonlinear is not None:
+            self.terms.append((form.nonlinear, component))
+
+    def _read_objective(self) -> tuple[Any, Linear | None, tuple[int, ...]]:
+        objectives = self.ownership.levels[LEADER].objectives
+        _require_one_objective("The leader", objectives)
+        if not objectives:
+            return None, None, ()
+        form = linear_form(objectives[0])
+        owners = self._mentioned(form.variables)
+        guarding = [
+            j for j, block in enumerate(self.blocks) if self.deltas[j] is not None and declared(block, "robust_objective")
+        ]
+        self._require_linear_in(guarding, objectives[0], form)
+        robust = tuple(j for j in guarding if j in owners)
+        (self._add_row if robust else self._add_term)(objectives[0], form)
+        return objectives[0], form, robust
+
+    def _read_logic(self) -> list[Any]:
+        """Give a column to each variable of the leader's disjunctions and SOS sets."""
+        booleans = list(self.ownership.booleans)
+        for component in self.ownership.levels[LEADER].others:
+            if component.ctype is Disjunct:
+                booleans += component.component_data_objects(BooleanVar, descend_into=(Block, Disjunct))
+                self._mentioned(tuple(v for v in _inside(component, Var, active=None) if not v.fixed))
+                for block in _inside(component, Block):
+                    if isinstance(block, FollowerData):
+                        raise UnsupportedModelError(
+                            f"Follower '{block.name}' is inside the Disjunct '{component.name}'. Move it out."
+                        )
+            for restriction, variables in _restrictions(component):
+                for j in self._mentioned(variables) - {LEADER}:
+                    if self._protects(j, restriction):
+                        raise UnsupportedModelError(
+                            f"'{restriction.name}' mentions follower '{self.blocks[j].name}', but a constraint "
+                            "in a disjunct or an SOS set cannot be protected. List the constraints to protect in "
+                            "upper=, or turn a disjunction into plain constraints with gdp.bigm first."
+                        )
+        return booleans
+
+    def _mentioned(self, variables: tuple[Any, ...]) -> set[int]:
+        """Give new variables a column. Returns their owners."""
+        owners = set()
+        for variable in variables:
+            column = self.column_of.get(id(variable))
+            if column is None:
+                column = self.column_of[id(variable)] = len(self.variables)
+                self.variables.append(variable)
+                self.owners.append(self.ownership.owner(variable))
+            owners.add(self.owners[column])
+        return owners
+
+    def _nonlinear_variables(self, form: Linear) -> tuple[Any, ...]:
+        if form.nonlinear is None:
+            return ()
+        variables = tuple(identify_variables(form.nonlinear, include_fixed=False))
+        self._mentioned(variables)
+        return variables
+
+    def _owner(self, variable: Any) -> int:
+        return self.owners[self.column_of[id(variable)]]
+
+    def _require_domain(self, variable: Any) -> None:
+        if variable.is_continuous():
+            return
+        if self._owner(variable) != LEADER:
+            raise UnsupportedModelError(
+                f"Variable '{variable.name}' of follower '{self.blocks[self._owner(variable)].name}' is "
+                "integer, and only continuous followers can be solved. To solve the relaxed problem, give it a "
+                "continuous domain (for a file: relax_integrality=True, or --relax-integrality)."
+            )
+        if not variable.is_integer():
+            raise UnsupportedModelError(
+                f"Variable '{variable.name}' has the domain {variable.domain}. Use a real or an integer interval."
+            )
+
+
+def _require_one_objective(subject: str, objectives: list[Any]) -> None:
+    if len(objectives) > 1:
+        raise ModelError(
+            f"{subject} has {len(objectives)} active objectives, among them '{objectives[0].name}' and "
+            f"'{objectives[1].name}'. Deactivate all but one; each follower needs its own "
+            "NearOptimalRobustLowerLevel."
+        )
+
+
+def _inside(disjunct: Any, ctype: type, active: bool | None = True) -> Iterator[Any]:
+    yield from disjunct.component_data_objects(ctype, active=active, descend_into=(Block, Disjunct))
+
+
+def _restrictions(component: Any) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    if component.ctype is SOSConstraint:
+        yield component, tuple(v for v in component.get_variables() if not v.fixed)
+    elif component.ctype is Disjunct:
+        for constraint in _inside(component, Constraint):
+            linear_form(constraint)  # refuses bad data
+            yield constraint, tuple(identify_variables(constraint.expr, include_fixed=False))
+
+
+def _shorten(expression: Any) -> str:
+    text = str(expression)
+    return text if len(text) <= 80 else text[:77] + "..."

@@ -1,0 +1,1 @@
+"""LPs, adversaries, vertices and bounds. Nothing here imports Pyomo."""

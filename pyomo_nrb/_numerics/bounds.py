@@ -1,0 +1,167 @@
+"""Proven bounds on slacks and multipliers, for encodings that need a big-M."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_nrb._errors import NumericalError, VertexLimitError
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
+from pyomo_nrb._numerics.scaling import scale
+from pyomo_nrb._numerics.vertices import dual_vertices
+from pyomo_nrb._problem.problem import EPIGRAPH, Indices, Mask, Problem, Sparse, Vector
+from pyomo_nrb._problem.system import Dual, System
+
+_PADDING = 1e-6  # far above the LPs' own error, so that a bound is never too small
+
+
+@dataclass(frozen=True)
+class Bound:
+    value: float
+    obstacle: str = ""
+    """Why `value` is infinite."""
+
+
+class Extent:
+    """Maxima over a problem's high-point relaxation, which holds every solution."""
+
+    def __init__(self, problem: Problem, clock: Clock) -> None:
+        self._scaled = scale(problem)
+        self._clock = clock
+        self._lp = self._new_lp(self._scaled.problem.lower, self._scaled.problem.upper)
+
+    def maximum(self, normal: Vector, constant: float = 0.0) -> Bound:
+        """An upper bound on `normal @ w + constant`; -inf if the relaxation is empty."""
+        cost = -normal * self._scaled.column_units
+        size = np.abs(cost).max(initial=0) or 1.0
+        self._lp.set_cost(cost / size)
+        status = self._lp.solve()
+        if status is LPStatus.INFEASIBLE:
+            return Bound(-math.inf)
+        if status is LPStatus.UNBOUNDED:
+            return Bound(math.inf, f"'{self._runaway(cost / size)}' is unbounded")
+        value = -self._lp.value() * size
+        return Bound(value + constant + _PADDING * max(abs(value), abs(constant), 1e-2 * size))
+
+    def slack_bounds(self, matrix: Sparse, limits: Vector) -> list[Bound]:
+        return [self.maximum(-matrix[[i]].toarray()[0], limit) for i, limit in enumerate(limits)]
+
+    def can_bind(self, matrix: Sparse, limits: Vector) -> Mask:
+        return np.array(
+            [self.maximum(matrix[[i]].toarray()[0], -limit).value >= 0 for i, limit in enumerate(limits)], dtype=bool
+        )
+
+    def _runaway(self, cost: Vector) -> str:
+        """The column that an unbounded ray moves most."""
+        problem = self._scaled.problem
+        reach = np.where(np.arange(len(problem.lower)) < problem.width, 1, math.inf)
+        lp = self._new_lp(np.where(np.isinf(problem.lower), -reach, 0), np.where(np.isinf(problem.upper), reach, 0))
+        # A small charge on moving keeps columns out of the ray that have no part in it.
+        lp.set_cost(cost + _PADDING * (np.isinf(problem.upper) * 1.0 - np.isinf(problem.lower))[: problem.width])
+        lp.solve()
+        moves = np.abs(lp.point())
+        leader = np.where([name == EPIGRAPH for name in problem.names[: problem.width]], 0, moves)
+        for follower in problem.followers:
+            leader[follower.columns] = 0
+        # Bounding the leader's variable is the better remedy: it leaves the follower's problem as it is.
+        return problem.names[int((leader if leader.max() > _PADDING else moves).argmax())]
+
+    def _new_lp(self, lower: Vector, upper: Vector) -> LinearProgram:
+        problem = self._scaled.problem
+        return LinearProgram(problem.matrix, np.zeros(problem.width), lower, upper, self._clock)
+
+
+def at_copy(matrix: Sparse, columns: Indices) -> Sparse:
+    """The same rows with `columns` replaced by copies of them, which come after all other columns."""
+    height, width = matrix.shape
+    target = np.arange(width)
+    target[columns] = width + np.arange(len(columns))
+    return sparse.csr_array((matrix.data, target[matrix.indices], matrix.indptr), (height, width + len(columns)))
+
+
+def with_response(problem: Problem, j: int, near_optimal: bool) -> Problem:
+    """The high-point relaxation with a second response z of follower j, as extra columns.
+
+    At a robust solution each near-optimal z also satisfies the rows protected against j, so z gets those.
+    """
+    follower, n = problem.followers[j], problem.width
+    extra = len(follower.columns)
+    rows = np.array([*follower.rows, *{p.row for p in problem.protected if j in p.followers}], dtype=np.intp)
+    original = sparse.csr_array(
+        (problem.matrix.data, problem.matrix.indices, problem.matrix.indptr), (problem.matrix.shape[0], n + extra)
+    )
+    nearness = np.zeros((1, n + extra))
+    nearness[0, follower.columns], nearness[0, n:] = -follower.cost, follower.cost
+    delta = follower.delta if near_optimal and follower.delta is not None else math.inf
+    order = np.concatenate([np.arange(n), follower.columns, np.arange(n, len(problem.lower)), n + rows])
+    return dataclasses.replace(
+        problem,
+        matrix=sparse.csr_array(
+            sparse.vstack([original, at_copy(problem.matrix[rows], follower.columns), sparse.csr_array(nearness)])
+        ),
+        lower=np.append(problem.lower[order], -math.inf),
+        upper=np.append(problem.upper[order], delta),
+        names=(*(problem.names[i] for i in order), "near-optimality"),
+        step=np.append(problem.step, np.zeros(extra)),
+        cost=np.append(problem.cost, np.zeros(extra)),
+        followers=tuple(
+            dataclasses.replace(f, columns=np.append(f.columns, n + np.arange(extra)), cost=np.tile(f.cost, 2))
+            if f is follower
+            else f
+            for f in problem.followers
+        ),
+    )
+
+
+def binding_part(problem: Problem, j: int, system: System, clock: Clock) -> System:
+    """The constraints of follower j that a response can reach at a robust solution, whatever delta is."""
+    extent = Extent(with_response(problem, j, near_optimal=False), clock)
+    reachable = extent.can_bind(at_copy(system.matrix, problem.followers[j].columns), system.limits)
+    return system.take(reachable | system.equality)
+
+
+def multiplier_bounds(dual: Dual, subject: str, limit: int, clock: Clock) -> list[Bound]:
+    """Each multiplier's largest value over the minimal faces, one of which is always optimal."""
+    bounds = [Bound(0.0)] * dual.own.shape[0]
+    # Variables that share no row have separate polyhedra, whose vertex counts add rather than multiply.
+    pattern = abs(dual.own)
+    count, parts = connected_components(sparse.bmat([[None, pattern], [pattern.T, None]]), directed=False)
+    for part in range(count):
+        rows, columns = np.flatnonzero(parts[: len(bounds)] == part), np.flatnonzero(parts[len(bounds) :] == part)
+        if not dual.target[columns].any():
+            continue
+        piece = Dual(dual.own[rows][:, columns], dual.free[rows], dual.target[columns])
+        try:
+            found = [Bound(v) for v in dual_vertices(piece, subject, limit, clock).max(0, initial=0)]
+        except VertexLimitError:
+            obstacle = f"the dual polyhedron of {subject} has more vertices than vertex_limit={limit}"
+            found = [Bound(v, obstacle if v == math.inf else "") for v in _polyhedron_maxima(piece, clock)]
+        for row, bound in zip(rows, found, strict=True):
+            bounds[row] = bound
+    return bounds
+
+
+def _polyhedron_maxima(dual: Dual, clock: Clock) -> list[float]:
+    """Each multiplier's maximum over the whole polyhedron, which is finite for some."""
+    count = len(dual.free)
+    problem = Problem(
+        matrix=sparse.csr_array(dual.own.T),
+        lower=np.append(np.where(dual.free, -math.inf, 0), dual.target),
+        upper=np.append(np.full(count, math.inf), dual.target),
+        names=("",) * (count + len(dual.target)),
+        step=np.zeros(count),
+        cost=np.zeros(count),
+        followers=(),
+        protected=(),
+    )
+    extent = Extent(problem, clock)
+    try:
+        return [max(0.0, extent.maximum(np.eye(1, count, i)[0]).value) for i in range(count)]
+    except NumericalError:
+        return [math.inf] * count

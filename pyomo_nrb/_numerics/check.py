@@ -1,0 +1,113 @@
+"""Check a point from scratch: feasibility, each follower's optimality, and each protected row's worst case."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.lp import LPStatus
+from pyomo_nrb._numerics.responses import Responses
+from pyomo_nrb._numerics.scaling import Scaled
+from pyomo_nrb._problem.problem import Mask, Protected, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Optimality:
+    gap: float
+    """The follower's cost less its optimum: inf if it is unbounded, nan if it has no feasible response."""
+    ok: bool
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCase:
+    protected: Protected
+    margin: float
+    """The row's slack at the worst response: -inf if that is unbounded, nan if there is no optimal one."""
+    point: Vector | None
+    """The checked point with the worst responses put in."""
+    ok: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """In the user's units. `excess` and `violated` have an entry per quantity."""
+
+    excess: Vector
+    violated: Mask
+    fractional: Mask
+    followers: tuple[Optimality, ...]
+    worst_cases: tuple[WorstCase, ...]
+
+    @property
+    def bilevel_feasible(self) -> bool:
+        return not self.violated.any() and not self.fractional.any() and all(f.ok for f in self.followers)
+
+
+def check_point(scaled: Scaled, point: Vector, tolerance: float) -> Check:
+    problem, units, n = scaled.problem, scaled.units, scaled.problem.width
+    fractional = (problem.step > 0) & (np.abs(point - np.round(point)) > tolerance)
+    point = point / units[:n]
+    quantities = problem.quantities(point)
+    excess = np.maximum(problem.lower - quantities, quantities - problem.upper)
+    # Near zero the tolerance is absolute, and never looser than it is in the user's own units.
+    floor = np.minimum(1, 1 / units)
+    violated = excess > tolerance * np.maximum(floor, _largest_terms(scaled, point))
+    if problem.epigraph is not None:
+        violated[-1] = False  # not the user's constraint; its worst case below tells the worst objective
+
+    followers, adversaries = [], {}
+    optimal = point.copy()
+    for j, follower in enumerate(problem.followers):
+        responses = Responses(problem, follower, Clock())
+        feasible = not violated[responses.owned].any()
+        status = responses.improve(responses.room(quantities) if feasible else responses.exact_room(quantities))
+        if status is not LPStatus.OPTIMAL:
+            followers.append(Optimality(math.inf if status is LPStatus.UNBOUNDED else math.nan, False))
+            continue
+        gap, unit = -responses.follower_lp.value(), scaled.cost_units[j]
+        size = np.abs(follower.cost * point[follower.columns]).max(initial=min(1, 1 / unit))
+        followers.append(Optimality(float(gap * unit) + 0.0, feasible and bool(gap <= tolerance * size)))
+        optimal[follower.columns] += responses.follower_lp.point()
+        adversaries[j] = responses
+
+    # Near-optimality is measured from the true optimum, whatever the checked response is.
+    at_optimum = problem.quantities(optimal)
+    for j in {j for protected in problem.protected for j in protected.followers} & adversaries.keys():
+        adversaries[j].place_adversary(adversaries[j].room(at_optimum))
+    worst_cases = tuple(_worst_case(scaled, p, adversaries, point, optimal, tolerance) for p in problem.protected)
+    return Check(excess * units, violated, fractional, tuple(followers), worst_cases)
+
+
+def _worst_case(
+    scaled: Scaled,
+    protected: Protected,
+    adversaries: dict[int, Responses],
+    point: Vector,
+    optimal: Vector,
+    tolerance: float,
+) -> WorstCase:
+    normal, limit = scaled.problem.inequality(protected)
+    worst = point.copy()
+    for j in protected.followers:
+        if j not in adversaries:
+            return WorstCase(protected, math.nan, None, False)
+        columns = adversaries[j].follower.columns
+        if adversaries[j].worst_rise(normal[columns]) == math.inf:
+            return WorstCase(protected, -math.inf, None, False)
+        worst[columns] = optimal[columns] + adversaries[j].adversary_lp.point()
+    margin = limit - normal @ worst
+    unit = scaled.units[scaled.problem.width + protected.row]
+    size = np.abs(normal * worst).max(initial=min(1, 1 / unit))
+    ok = bool(margin >= -tolerance * size)
+    return WorstCase(protected, float(margin * unit), worst * scaled.column_units, ok)
+
+
+def _largest_terms(scaled: Scaled, point: Vector) -> Vector:
+    matrix = scaled.problem.matrix
+    largest = np.zeros(matrix.shape[0])
+    filled = np.flatnonzero(np.diff(matrix.indptr))
+    largest[filled] = np.maximum.reduceat(np.abs(matrix.data * point[matrix.indices]), matrix.indptr[filled])
+    return np.concatenate([np.abs(point), largest])

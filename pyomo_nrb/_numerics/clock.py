@@ -1,0 +1,26 @@
+"""Time limits."""
+
+from __future__ import annotations
+
+import math
+import time
+
+
+class OutOfTime(Exception):
+    """Unwinds a computation whose time is up. Methods turn it into a status."""
+
+
+class Clock:
+    def __init__(self, limit: float | None = None) -> None:
+        self._start = time.perf_counter()
+        self._limit = math.inf if limit is None else limit
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    def remaining(self) -> float:
+        """The seconds left. Raises `OutOfTime` when there are none."""
+        left = self._limit - self.elapsed()
+        if left <= 0:
+            raise OutOfTime
+        return left

@@ -1,0 +1,105 @@
+"""The LPs over one follower's responses: its own problem, and its adversaries.
+
+Both are posed in the move u = z - v away from a feasible response v. The leader's decision then enters
+only through the room that v leaves to each bound, and u = 0 stays feasible whatever rounding did to v.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
+from pyomo_nrb._problem.problem import Follower, Problem, Sparse, Vector
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Room:
+    """How far each of the follower's quantities may move: `down <= change <= up`.
+
+    The quantities are its columns, its rows and, last, its cost, whose `up` is delta.
+    """
+
+    down: Vector
+    up: Vector
+
+
+class Responses:
+    def __init__(self, problem: Problem, follower: Follower, clock: Clock) -> None:
+        self.problem = problem
+        self.follower = follower
+        self.owned = problem.owned(follower)
+        self.lower = np.append(problem.lower[self.owned], -math.inf)
+        self.upper = np.append(problem.upper[self.owned], math.inf if follower.delta is None else follower.delta)
+        self.equality = self.lower == self.upper
+        self.rows = problem.matrix[follower.rows]
+        """The follower's rows over all columns."""
+        self.own = _own_part(self.rows, follower)
+        """B, with d as a last row."""
+        self._clock = clock
+
+    def room(self, quantities: Vector) -> Room:
+        """The room at a point whose violations, if any, are rounding error."""
+        room = self.exact_room(quantities)
+        np.minimum(room.down, 0, out=room.down)
+        np.maximum(room.up, 0, out=room.up)
+        room.down[self.equality] = room.up[self.equality] = 0
+        return room
+
+    def exact_room(self, quantities: Vector) -> Room:
+        at = np.zeros(len(self.lower))
+        at[:-1] = quantities[self.owned]
+        return Room(self.lower - at, self.upper - at)
+
+    def improve(self, room: Room) -> LPStatus:
+        """Minimise the follower's cost; `follower_lp` holds the result."""
+        self.follower_lp.set_bounds(room.down[:-1], room.up[:-1])
+        return self.follower_lp.solve()
+
+    def place_adversary(self, room: Room) -> None:
+        self.adversary_lp.set_bounds(room.down, room.up)
+
+    def worst_rise(self, direction: Vector) -> float:
+        """The most that a near-optimal move adds to `direction @ v`; `adversary_lp` holds the move."""
+        lp = self.adversary_lp
+        lp.set_cost(-direction)
+        status = lp.solve()
+        if status is LPStatus.UNBOUNDED:
+            return math.inf
+        if status is not LPStatus.OPTIMAL:
+            raise NumericalError(
+                f"HiGHS found no near-optimal response of '{self.follower.name}', although one exists. "
+                "Rescale the model so that its coefficients span fewer orders of magnitude."
+            )
+        return -lp.value()
+
+    @cached_property
+    def follower_lp(self) -> LinearProgram:
+        return self._new_lp()
+
+    @cached_property
+    def adversary_lp(self) -> LinearProgram:
+        return self._new_lp()
+
+    def _new_lp(self) -> LinearProgram:
+        free = np.full(len(self.lower), math.inf)
+        return LinearProgram(self.own, self.follower.cost, -free, free, self._clock)
+
+
+def _own_part(rows: Sparse, follower: Follower) -> Sparse:
+    own = rows[:, follower.columns]
+    support = np.flatnonzero(follower.cost)
+    return sparse.csr_array(
+        (
+            np.concatenate([own.data, follower.cost[support]]),
+            np.concatenate([own.indices, support]),
+            np.append(own.indptr, own.nnz + len(support)),
+        ),
+        shape=(own.shape[0] + 1, own.shape[1]),
+    )

@@ -1,0 +1,19 @@
+"""The package's tolerances. All but `VERIFY` apply to the scaled problem, whose values are near 1."""
+
+VERIFY = 1e-6
+"""The violation that `verify` accepts, relative to the largest term of the constraint."""
+
+LP = 1e-9
+"""Primal and dual feasibility in HiGHS; a smaller multiplier counts as zero."""
+
+FEASIBLE = 1e-8
+"""A smaller slack or violation counts as zero."""
+
+FACET = 1e-7
+"""How far beyond a facet region branching resumes. It must exceed `LP`, or a basis would recur."""
+
+GAP = 1e-9
+"""A node is pruned when it cannot improve on the incumbent by this much, relatively."""
+
+NOISE = 1e-12
+"""A computed coefficient below this, relative to its neighbours, is rounding error."""

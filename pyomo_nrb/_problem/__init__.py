@@ -1,0 +1,1 @@
+"""The problem as plain typed arrays."""

@@ -1,0 +1,108 @@
+"""The solver, for both of Pyomo's factories."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import SolutionStatus, SolverStatus, TerminationCondition
+
+from pyomo_nrb._analysis.logic import require_known_logic
+from pyomo_nrb._methods.outcome import Status
+from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.scaling import scale
+from pyomo_nrb._options import configure
+from pyomo_nrb._solver.config import METHODS, choose_method, new_config
+from pyomo_nrb._solver.results import results_of
+from pyomo_nrb._solver.verdict import judge
+from pyomo_nrb._version import __version__
+
+
+class Solver(SolverBase):
+    """Solves a model with `NearOptimalRobustLowerLevel` followers, and verifies the answer."""
+
+    CONFIG = new_config()
+
+    def available(self) -> Any:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in __version__.split("."))
+
+    def solve(self, model: Any, **options: Any) -> Any:
+        return self._solve(model, configure(self.config, options))[0]
+
+    def _solve(self, model: Any, config: Any) -> tuple[Any, Any]:
+        """The results, and the leader's objective."""
+        started, clock, lines = datetime.datetime.now(datetime.timezone.utc), Clock(config.time_limit), []
+
+        def log(line: str) -> None:
+            lines.append(line)
+            for stream in config.tee:
+                stream.write(line + "\n")
+                stream.flush()
+
+        reading = read_model(model)
+        require_known_logic(reading)
+        problem, method = reading.problem, choose_method(config, reading)
+        log(
+            f"pyomo-nrb {__version__}, method {method}: {len(reading.variables)} variables, "
+            f"{problem.matrix.shape[0]} rows, {len(problem.protected)} protected, {len(problem.followers)} follower(s)"
+        )
+        task = Task(reading, scale(problem), config, clock, log)
+        verdict = judge(task, METHODS[method](task))
+        results = results_of(problem, verdict, method)
+        objective = "" if verdict.objective is None else f" Objective {verdict.objective:.10g}."
+        log(f"{results.extra_info.message}{objective} {verdict.outcome.nodes} nodes, {clock.elapsed():.2f} s.")
+
+        results.solver_name, results.solver_version, results.solver_config = self.name, self.version(), config
+        results.solver_log = "\n".join(lines)
+        results.timing_info.start_timestamp, results.timing_info.wall_time = started, clock.elapsed()
+        if config.raise_exception_on_nonoptimal_result and verdict.outcome.status is not Status.OPTIMAL:
+            raise NoOptimalSolutionError
+        if config.load_solutions and verdict.values is not None:
+            StaleFlagManager.mark_all_as_stale()
+            results.solution_loader.load_vars()
+        return results, reading.objective
+
+
+class LegacySolver(LegacySolverWrapper, Solver):
+    """For `pyomo.environ.SolverFactory`. Pyomo's own wrapper rejects our keywords and drops `extra_info`."""
+
+    _NO_FILES = ("keepfiles", "logfile", "solnfile", "report_timing", "solver_io", "suffixes")
+
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        keywords = {name: value for name, value in keywords.items() if name not in self._NO_FILES}
+        # Legacy code passes every setting as an option: ours count as keywords, the rest go to `solver=`.
+        options = {**self.options.value(), **(keywords.pop("options", None) or {}), **keywords.pop("solver_options", {})}
+        ours = {name: options.pop(name) for name in list(options) if name in self.config or name == "timelimit"}
+        keywords = {**ours, **keywords, "solver_options": options}
+        limit = keywords.pop("timelimit", None)
+        if limit is not None:
+            keywords.setdefault("time_limit", limit)
+        config = configure(self.config, keywords)
+        results, objective = self._solve(model, config)
+
+        legacy, solution = self._map_results(model, results)
+        legacy.solver.name, legacy.solver.wallclock_time = self.name, results.timing_info.wall_time
+        legacy.solver.message = legacy.solver.termination_message = results.extra_info.message
+        if results.extra_info.status == "feasible":
+            legacy.solver.status, legacy.solver.termination_condition = SolverStatus.ok, TerminationCondition.feasible
+            solution.status = SolutionStatus.feasible
+        if objective is not None:
+            problem, bounds = legacy.problem, [results.objective_bound, results.incumbent_objective]
+            problem.number_of_objectives, problem.sense = 1, objective.sense
+            problem.lower_bound, problem.upper_bound = bounds[:: int(objective.sense)]
+        legacy = self._solution_handler(config.load_solutions, model, results, legacy, solution)
+        legacy.__dict__["extra_info"] = Bunch(**results.extra_info.value())
+        return legacy
+
+
+SolverFactory.register("nrb", doc="Near-optimal robust bilevel solver")(Solver, LegacySolver)

@@ -1,0 +1,103 @@
+"""Verify a method's outcome on the user's model. Nothing reaches the user around this."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_nrb._analysis.report import Report
+from pyomo_nrb._analysis.verify import report_on
+from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._problem.problem import Vector
+
+Values = list[tuple[Any, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    outcome: Outcome
+    """With the status that verification leaves."""
+    report: Report | None = None
+    values: Values | None = None
+    """A verified solution."""
+    objective: float | None = None
+
+
+def judge(task: Task, outcome: Outcome) -> Verdict:
+    if outcome.point is None:
+        return Verdict(outcome)
+    try:
+        values, report = _checked(task, outcome, outcome.point)
+        if report.ok and outcome.status is not Status.UNBOUNDED:
+            values, report = _pessimistic(task, outcome, report) or (values, report)
+    except NumericalError as error:
+        return Verdict(dataclasses.replace(outcome, status=Status.NUMERICAL_ERROR, detail=str(error)))
+    if not report.ok:
+        detail = "The method's answer failed verification and was not loaded; extra_info.report shows why."
+        return Verdict(dataclasses.replace(outcome, status=Status.NUMERICAL_ERROR, detail=detail), report)
+    if outcome.status is Status.UNBOUNDED:
+        return Verdict(outcome)
+
+    problem = task.reading.problem
+    objective = report.objective if report.worst_objective is None else report.worst_objective
+    cost = 0.0 if objective is None else (objective - problem.objective_offset) / problem.objective_scale
+    size = np.abs(problem.cost * outcome.point).max(initial=min(1, abs(task.scaled.problem.objective_scale)))
+    proven = cost - outcome.bound <= tolerances.VERIFY * size
+    if outcome.status in (Status.OPTIMAL, Status.FEASIBLE):
+        outcome = dataclasses.replace(outcome, status=Status.OPTIMAL if proven else Status.FEASIBLE)
+    return Verdict(dataclasses.replace(outcome, bound=min(outcome.bound, cost)), report, values, objective)
+
+
+def _checked(task: Task, outcome: Outcome, point: Vector) -> tuple[Values, Report]:
+    values = _values(task.reading, point, outcome.booleans)
+    with _trying(values):
+        return values, report_on(task.reading, task.scaled, tolerances.VERIFY)
+
+
+def _pessimistic(task: Task, outcome: Outcome, report: Report) -> tuple[Values, Report] | None:
+    """At delta = 0 the worst response is an optimal one. With it, the model's objective shows the true value."""
+    problem, response = task.reading.problem, report.worst_objective_response
+    if problem.epigraph is None or response is None or outcome.point is None:
+        return None
+    if any(problem.followers[j].delta != 0 for j in problem.epigraph.followers):
+        return None
+    point = np.array([response.get(name, x) for name, x in zip(problem.names, outcome.point, strict=False)])
+    values, other = _checked(task, outcome, point)
+    return (values, other) if other.ok else None
+
+
+def _values(reading: Reading, point: Vector, booleans: tuple[bool | None, ...]) -> Values:
+    problem, count = reading.problem, len(reading.variables)
+    point = np.clip(point[:count], problem.lower[:count], problem.upper[:count])
+    point = np.where(problem.step[:count] > 0, np.round(point), point) + 0.0  # adding 0 turns -0.0 into 0.0
+    values: Values = list(zip(reading.variables, point.tolist(), strict=True))
+    values += [(b, x) for b, x in zip(reading.booleans, booleans, strict=False) if not b.fixed and x is not None]
+    for variable in reading.idle:
+        if variable.value is None:  # any value serves, and without one the user's expressions would not evaluate
+            lower, upper = variable.bounds
+            x = min(max(0, -math.inf if lower is None else lower), math.inf if upper is None else upper)
+            values.append((variable, math.copysign(math.ceil(abs(x)), x) if variable.is_integer() else x))
+    return values
+
+
+@contextmanager
+def _trying(values: Values) -> Iterator[None]:
+    before = [(variable, variable.value, variable.stale) for variable, _ in values]
+    try:
+        for variable, x in values:
+            variable.set_value(x, skip_validation=True)
+        yield
+    finally:
+        for variable, x, stale in before:
+            variable.set_value(x, skip_validation=True)
+            variable.stale = stale

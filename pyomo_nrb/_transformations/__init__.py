@@ -1,0 +1,1 @@
+"""Single-level reformulations, written as Pyomo components."""

@@ -1,0 +1,61 @@
+"""Robustness as a dual certificate whose multipliers are variables."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.core import Any as AnySet
+from pyomo.core import Constraint, Var, quicksum
+
+from pyomo_nrb._problem.system import adversary_dual
+from pyomo_nrb._transformations.conditions import dual_bounds, write_dual
+from pyomo_nrb._transformations.robustness import Duty, Formulation
+from pyomo_nrb._transformations.workspace import combine, row_sums
+
+
+class Bilinear(Formulation):
+    """`alpha @ p + beta * (o + delta) <= H v + allowance`, with p = b - A x and o = d v as variables.
+
+    That makes one product per follower row that depends on the leader, and one more.
+    """
+
+    name = "nrb.dual_bilinear"
+    wants_bounds = True  # spatial branching may never end on unbounded factors
+
+    def write(self, duty: Duty) -> None:
+        workspace, follower = self.workspace, self.follower
+        dual = adversary_dual(self.system, follower, duty.direction)
+        bounds = dual_bounds(workspace, dual, np.ones(len(self.labels), dtype=bool), duty.subject)
+        multipliers = write_dual(workspace, duty.block, dual, self.labels, follower.columns, bounds)
+        terms = [multiplier * limit for multiplier, limit in zip(multipliers, self._limits, strict=True)]
+        if self.has_tolerance:
+            terms.append(workspace.delta(self.j) * multipliers[-1])
+        at_optimum = combine(duty.direction, self._response)
+        duty.block.certificate = Constraint(expr=quicksum(terms) <= at_optimum + duty.allowance)
+
+    @cached_property
+    def _response(self) -> list[Any]:
+        return [self.workspace.columns[column] for column in self.follower.columns]
+
+    @cached_property
+    def _limits(self) -> list[Any]:
+        """The adversary's right-hand sides without delta, which all of this follower's certificates share."""
+        workspace, system, follower = self.workspace, self.system, self.follower
+        block = workspace.root.optimality[follower.name]
+        if block.component("limit") is None:
+            workspace.add(block, "limit", Var(AnySet, dense=False))
+            workspace.add(block, "limit_definition", Constraint(AnySet))
+        leader = system.matrix.copy()
+        leader.data[np.isin(leader.indices, follower.columns)] = 0
+        expressions = [
+            limit - total for limit, total in zip(system.limits.tolist(), row_sums(leader, workspace.columns), strict=True)
+        ]
+        expressions += [combine(follower.cost, self._response)] * self.has_tolerance
+        limits = []
+        for label, expression in zip(self.labels, expressions, strict=True):
+            if not isinstance(expression, (int, float)) and label not in block.limit:
+                block.limit_definition[label] = block.limit[label] == expression
+            limits.append(block.limit[label] if label in block.limit else expression)
+        return limits

@@ -1,0 +1,114 @@
+"""Encode disjunctions with SOS1 constraints, which need no bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Any as AnySet
+from pyomo.core import (
+    Block,
+    Constraint,
+    LogicalConstraint,
+    Objective,
+    SOSConstraint,
+    TransformationFactory,
+    Var,
+    quicksum,
+)
+from pyomo.gdp import Disjunct, Disjunction
+
+from pyomo_nrb._errors import OptionError, UnsupportedModelError
+from pyomo_nrb._modeling.generated import GeneratedBlock
+
+
+def encode(targets: Iterable[Any]) -> None:
+    """A complementarity pair becomes one SOS1. Any other disjunct's constraint gets an excess variable,
+    which shares an SOS1 with the disjunct's indicator."""
+    targets = list(targets)
+    disjunctions = {id(d): d for target in targets for d in _disjunctions(target)}.values()
+    for disjunction in disjunctions:
+        for disjunct in disjunction.disjuncts:
+            for component in disjunct.component_data_objects((Objective, SOSConstraint), active=True):
+                raise UnsupportedModelError(
+                    f"'{component.name}' is inside a Disjunct, where nrb.indicator takes constraints alone. Move it out."
+                )
+    for block in [t for t in targets if t.ctype is Block] + [d for j in disjunctions for d in j.disjuncts]:
+        if next(block.component_data_objects(LogicalConstraint, active=True), None) is not None:
+            TransformationFactory("core.logical_to_linear").apply_to(block)
+
+    outputs: dict[int, Any] = {}
+    for disjunction in disjunctions:
+        home, enclosing = _surroundings(disjunction)
+        if id(home) not in outputs:
+            outputs[id(home)] = _new_output(home)
+        _encode(disjunction, outputs[id(home)], enclosing)
+    for disjunction in disjunctions:
+        disjunction.deactivate()
+        for disjunct in disjunction.disjuncts:
+            disjunct._deactivate_without_fixing_indicator()
+
+
+def _disjunctions(target: Any) -> Iterator[Any]:
+    if target.ctype is Disjunction:
+        if target.active:
+            yield target
+            for disjunct in target.disjuncts:
+                yield from _disjunctions(disjunct)
+    elif target.ctype in (Block, Disjunct):
+        yield from target.component_data_objects(Disjunction, active=True, descend_into=(Block, Disjunct))
+    else:
+        raise OptionError(f"The target '{target.name}' is neither a Disjunction nor a block. Pass one of those.")
+
+
+def _surroundings(disjunction: Any) -> tuple[Any, Any]:
+    """The nearest block that is outside every Disjunct, and the nearest Disjunct."""
+    home = block = disjunction.parent_block()
+    enclosing = None
+    while block is not None:
+        if block.ctype is Disjunct:
+            home = block.parent_block()
+            enclosing = block if enclosing is None else enclosing
+        block = block.parent_block()
+    return home, enclosing
+
+
+def _new_output(home: Any) -> Any:
+    output = Block()
+    home.add_component(unique_component_name(home, "nrb_indicator"), output)
+    output.excess = Var(AnySet, dense=False, bounds=(0, None))
+    output.relaxed = Constraint(AnySet)
+    output.choice = Constraint(AnySet)
+    output.exclusive = SOSConstraint(AnySet, var=output.excess, index={}, sos=1)
+    return output
+
+
+def _encode(disjunction: Any, output: Any, enclosing: Any) -> None:
+    pair = _complementary_pair(disjunction)
+    if pair is not None:
+        output.exclusive.add(disjunction.name, list(pair))
+        return
+    chosen = quicksum(disjunct.binary_indicator_var for disjunct in disjunction.disjuncts)
+    needed = 1 if enclosing is None else enclosing.binary_indicator_var
+    output.choice[disjunction.name] = chosen == needed if disjunction.xor else chosen >= needed
+    for disjunct in disjunction.disjuncts:
+        indicator = disjunct.binary_indicator_var
+        if enclosing is not None and not disjunction.xor:
+            output.choice[disjunct.name] = indicator <= needed
+        for constraint in disjunct.component_data_objects(Constraint, active=True):
+            lower, body, upper = constraint.to_bounded_expression()
+            for side, limit in ((-1, lower), (1, upper)):
+                if limit is not None:
+                    label = f"{constraint.name}.{'ub' if side > 0 else 'lb'}"
+                    output.relaxed[label] = side * body - output.excess[label] <= side * limit
+                    output.exclusive.add(label, [indicator, output.excess[label]])
+
+
+def _complementary_pair(disjunction: Any) -> tuple[Any, Any] | None:
+    if any(disjunct.indicator_var.fixed for disjunct in disjunction.disjuncts):
+        return None
+    block = disjunction.parent_block()
+    while block is not None and not isinstance(block, GeneratedBlock):
+        block = block.parent_block()
+    return None if block is None else block.record.pairs.get(disjunction)

@@ -1,0 +1,126 @@
+"""The registered transformations: options, targets, and the map back to the user's components."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+from pyomo.common.config import Bool, ConfigDict, ConfigValue, PositiveInt
+from pyomo.core import Transformation, TransformationFactory
+from pyomo.core.base.component import ComponentBase
+
+from pyomo_nrb._errors import OptionError
+from pyomo_nrb._modeling.generated import GeneratedBlock
+from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.vertices import VERTEX_LIMIT
+from pyomo_nrb._options import configure
+from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
+from pyomo_nrb._transformations.bilinear import Bilinear
+from pyomo_nrb._transformations.disjunctive import Disjunctive
+from pyomo_nrb._transformations.indicator import encode
+from pyomo_nrb._transformations.kkt import add_optimality
+from pyomo_nrb._transformations.robustness import Formulation, add_robustness
+from pyomo_nrb._transformations.workspace import Settings, editing
+
+
+def _finite_bound(value: Any) -> float:
+    if not 0 < float(value) < math.inf:
+        raise ValueError("expected a positive, finite number")
+    return float(value)
+
+
+def _targets(model: Any, targets: Any) -> list[Any]:
+    """The members of the targets: by default, the model."""
+    if targets is None:
+        return [model]
+    members = []
+    for target in [targets] if isinstance(targets, (ComponentBase, str)) else targets:
+        if not isinstance(target, ComponentBase) or not _is_within(target, model):
+            raise OptionError(f"The target '{target}' is not a component of model '{model.name}'. Pass one of its blocks.")
+        members += target.values() if target.is_indexed() else [target]
+    return members
+
+
+def _is_within(component: Any, block: Any) -> bool:
+    while component is not None and component is not block:
+        component = component.parent_block()
+    return component is not None
+
+
+class _Reformulation(Transformation):
+    formulation: ClassVar[type[Formulation] | None] = None
+
+    CONFIG = ConfigDict()
+    CONFIG.declare("targets", ConfigValue(description="Followers, or blocks that hold them. Default: all."))
+    CONFIG.declare("derive_bounds", ConfigValue(True, Bool, "Derive the bounds that gdp.bigm and gdp.hull need."))
+    CONFIG.declare("slack_bound", ConfigValue(None, _finite_bound, "For slacks without a proven bound."))
+    CONFIG.declare("multiplier_bound", ConfigValue(None, _finite_bound, "For multipliers without a proven bound."))
+    CONFIG.declare("vertex_limit", ConfigValue(VERTEX_LIMIT, PositiveInt, "The most vertices of one polyhedron."))
+
+    def _apply_to(self, model: Any, **options: Any) -> None:
+        config = configure(self.CONFIG, {**options.pop("options", {}), **options})
+        reading = read_model(model)
+        followers: set[int] = set()
+        for target in _targets(model, config.targets):
+            inside = {j for j, block in enumerate(reading.followers) if _is_within(block, target)}
+            if not inside:
+                raise OptionError(
+                    f"The target '{target.name}' holds no active follower. Pass a NearOptimalRobustLowerLevel, "
+                    "or a block that holds one."
+                )
+            followers |= inside
+        settings = Settings(**{field.name: config[field.name] for field in dataclasses.fields(Settings)})
+        with editing(reading, settings, Clock()) as workspace:
+            if self.formulation is None:
+                for j in sorted(followers):
+                    add_optimality(workspace, j)
+            else:
+                add_robustness(workspace, self.formulation, sorted(followers))
+
+    def get_source(self, component: Any) -> Any:
+        """The user's constraint, variable or follower that a generated component stands for."""
+        labels, current = [], component
+        while current is not None and not isinstance(current, GeneratedBlock):
+            if not current.is_indexed():
+                labels.append(current.index())
+            current = current.parent_block()
+        sources = {} if current is None else current.record.sources
+        # Below a protected row the follower is only a heading, so the row is the better answer.
+        found = [sources[label] for label in labels if isinstance(label, str) and label in sources]
+        found.sort(key=lambda source: hasattr(source, "component"))
+        if not found:
+            raise OptionError(f"'{component.name}' does not stand for one component of the original model.")
+        return found[0]
+
+
+@TransformationFactory.register("nrb.kkt", doc="Follower optimality as KKT conditions: the optimistic problem.")
+class KKT(_Reformulation):
+    pass
+
+
+@TransformationFactory.register("nrb.dual_bilinear", doc="Near-optimal robustness by bilinear dual certificates.")
+class DualBilinear(_Reformulation):
+    formulation = Bilinear
+
+
+@TransformationFactory.register("nrb.extended", doc="nrb.kkt, then nrb.disjunctive_extended.")
+@TransformationFactory.register("nrb.disjunctive_extended", doc="Near-optimal robustness over the dual vertices.")
+class DisjunctiveExtended(_Reformulation):
+    formulation = Disjunctive
+
+
+@TransformationFactory.register("nrb.adversary_kkt", doc="Near-optimal robustness by the adversaries' KKT conditions.")
+class AdversaryConditions(_Reformulation):
+    formulation = AdversaryKKT
+
+
+@TransformationFactory.register("nrb.indicator", doc="Disjunctions as SOS1 constraints, which need no bounds.")
+class Indicator(Transformation):
+    CONFIG = ConfigDict()
+    CONFIG.declare("targets", ConfigValue(description="Disjunctions, or blocks that hold them. Default: all."))
+
+    def _apply_to(self, model: Any, **options: Any) -> None:
+        config = configure(self.CONFIG, {**options.pop("options", {}), **options})
+        encode(_targets(model, config.targets))

@@ -1,0 +1,126 @@
+"""What all robustness formulations share.
+
+A protected row gives each of its followers an *allowance*, and the allowances fit in the row's slack at the
+optimal response. A formulation then ensures that no near-optimal move of one follower adds more to the row
+than its allowance. Followers are thus handled one at a time, and their worst cases add up.
+"""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+from pyomo.core import Any as AnySet
+from pyomo.core import Block, Constraint, Objective, Var, quicksum
+
+from pyomo_nrb._errors import ModelError
+from pyomo_nrb._numerics.bounds import binding_part
+from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._problem.system import System
+from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
+from pyomo_nrb._transformations.kkt import add_optimality
+from pyomo_nrb._transformations.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Duty:
+    """On `block`, keep `direction @ (z - v) <= allowance` for every near-optimal z."""
+
+    block: Any
+    direction: Vector
+    allowance: Any
+    protected: Protected
+    subject: str
+
+
+class Formulation(abc.ABC):
+    """Protects rows against one follower."""
+
+    name: ClassVar[str]
+    wants_bounds: ClassVar[bool] = False
+    """Whether bounds are worth deriving even where no big-M needs them."""
+
+    def __init__(self, workspace: Workspace, j: int) -> None:
+        self.workspace, self.j = workspace, j
+        self.follower = workspace.problem.followers[j]
+
+    @cached_property
+    def system(self) -> System:
+        """The follower's constraints, less those that an adversary provably never meets."""
+        workspace, system = self.workspace, self.workspace.system(self.j)
+        if not workspace.settings.derive_bounds:
+            return system
+        return binding_part(workspace.problem, self.j, system, workspace.clock)
+
+    @cached_property
+    def has_tolerance(self) -> bool:
+        """Whether there is a near-optimality row."""
+        return self.follower.delta != float("inf")
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """Of the adversary's rows."""
+        return self.system.labels + (NEAR_OPTIMAL,) * self.has_tolerance
+
+    @abc.abstractmethod
+    def write(self, duty: Duty) -> None: ...
+
+
+def add_robustness(
+    workspace: Workspace, kind: type[Formulation], followers: Iterable[int], rows: Iterable[Protected] | None = None
+) -> None:
+    """Protect `rows` (by default all) against `followers`. What is protected already stays as it is."""
+    problem = workspace.problem
+    rows = problem.protected if rows is None else list(rows)
+    for j in followers:
+        follower = problem.followers[j]
+        earlier = workspace.record.robustness.setdefault(follower.name, kind.name)
+        if earlier != kind.name:
+            raise ModelError(
+                f"Follower '{follower.name}' was already transformed by {earlier}. Apply {kind.name} to a "
+                "fresh copy of the original model, for instance with create_using()."
+            )
+        add_optimality(workspace, j)
+        if follower.delta in (None, float("inf")):
+            workspace.frozen_delta(j)
+        if problem.epigraph is not None and j in problem.epigraph.followers:
+            _replace_objective(workspace, problem.epigraph)
+        formulation = kind(workspace, j)
+        for protected in rows:
+            if j in protected.followers:
+                _protect(formulation, protected)
+
+
+def _protect(formulation: Formulation, protected: Protected) -> None:
+    workspace, follower = formulation.workspace, formulation.follower
+    row = _row_block(workspace, protected)
+    if follower.name in row.against:
+        return
+    block = workspace.new_block(row.against, follower.name, workspace.reading.followers[formulation.j])
+    direction = workspace.problem.inequality(protected)[0][follower.columns]
+    subject = f"'{row.index()}' (follower '{follower.name}')"
+    formulation.write(Duty(block, direction, row.allowance[follower.name], protected, subject))
+
+
+def _row_block(workspace: Workspace, protected: Protected) -> Any:
+    problem, rows = workspace.problem, workspace.root.robustness
+    label = problem.label(problem.width + protected.row, protected.side)
+    if label not in rows:
+        block = workspace.new_block(rows, label, workspace.reading.constraints[protected.row])
+        block.allowance = Var([problem.followers[j].name for j in protected.followers], bounds=(0, None))
+        normal, limit = problem.inequality(protected)
+        block.fits = Constraint(expr=workspace.dot(normal) + quicksum(block.allowance.values()) <= limit)
+        block.against = Block(AnySet)
+    return rows[label]
+
+
+def _replace_objective(workspace: Workspace, epigraph: Protected) -> None:
+    root, problem, objective = workspace.root, workspace.problem, workspace.reading.objective
+    if root.component("objective") is None:
+        _row_block(workspace, epigraph)
+        worst = problem.objective_scale * root.worst_objective + problem.objective_offset
+        workspace.add(root, "objective", Objective(expr=worst, sense=objective.sense))
+        workspace.deactivate(objective)
