@@ -11,10 +11,12 @@ from typing import Any
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
+from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
 
 from pyomo_nrb._errors import OptionError
+from pyomo_nrb._methods.scip import Scip
 from pyomo_nrb._numerics import tolerances
 
 
@@ -71,7 +73,7 @@ _FAMILIES = {
     "baron": Family(nonconvex=True),
     "ipopt": Family(integer=False),
 }
-_ALIASES = {"scip": "scip_direct", "gurobi": "gurobi_persistent"}
+_ALIASES = {"scip": "scip_direct", "scip_persistent": "scip_direct", "gurobi": "gurobi_persistent"}
 """The interfaces that need no executable."""
 
 
@@ -90,6 +92,9 @@ class ExternalSolver:
         self.interface = _by_name(solver) if isinstance(solver, str) else solver
         if not callable(getattr(self.interface, "solve", None)):
             raise OptionError(f"solver={solver!r} is not a solver. Pass a name such as 'highs', or a solver object.")
+        if isinstance(self.interface, ScipDirect):
+            settings = self.interface.config
+            self.interface = Scip(**{name: settings[name] for name in ("solver_options", "threads", "rel_gap", "abs_gap")})
         kind = type(self.interface)
         self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", kind.__name__))
         lineage = " ".join([self.name, *(base.__name__ for base in kind.__mro__)]).lower()
