@@ -34,18 +34,19 @@ def dual_vertices(rows, target):
 
 def minimise(cost, rows, bounds):
     a, b = np.array([a for a, _ in rows]), [b for _, b in rows]
-    if linprog(0 * cost, a, b, bounds=bounds).status == 2:
-        return INF
-    result = linprog(cost, a, b, bounds=bounds)
-    return result.fun if result.status == 0 else -INF
+    result = linprog(cost, a, b, bounds=bounds, options={"presolve": False})
+    if result.status == 0:
+        return result.fun
+    return INF if linprog(0 * cost, a, b, bounds=bounds).status == 2 else -INF
 
 
 def search(cost, rows, bounds, disjunctions, best=INF):
     value = minimise(cost, rows, bounds)
-    if value >= best or not disjunctions:
+    if value >= best - 1e-9 or not disjunctions:
         return min(value, best)
     for option in disjunctions[0]:
-        best = search(cost, rows + option, bounds, disjunctions[1:], best)
+        if value < best - 1e-9:
+            best = search(cost, rows + option, bounds, disjunctions[1:], best)
     return best
 
 

@@ -71,6 +71,7 @@ def check_point(scaled: Scaled, point: Vector, tolerance: float) -> Check:
         size = np.abs(follower.cost * point[follower.columns]).max(initial=min(1, 1 / unit))
         followers.append(Optimality(float(gap * unit) + 0.0, feasible and bool(gap <= tolerance * size)))
         optimal[follower.columns] += responses.follower_lp.point()
+        responses.continue_as_adversary()
         adversaries[j] = responses
 
     # Near-optimality is measured from the true optimum, whatever the checked response is.

@@ -52,9 +52,9 @@ def optimal_region(responses: Responses, room: Room, direction: Vector) -> Regio
     loose = np.flatnonzero(np.isinf(resting[:n]))
     resting[np.isinf(resting)] = 0
 
-    parameters = np.concatenate([np.setdiff1d(responses.rows.indices, columns), columns[loose]])
+    parameters, entries = responses.others(columns[loose])
     fixed = np.zeros((lp.height, len(parameters) + 2))
-    fixed[:-1, :-2] = responses.rows[:, parameters].toarray()
+    fixed[:-1, :-2] = entries
     first_loose = len(parameters) - len(loose)
     fixed[-1, first_loose:-2] = responses.follower.cost[loose]
     fixed[-1, -2] = -1  # the last row is d z - d v

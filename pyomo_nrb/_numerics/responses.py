@@ -16,7 +16,9 @@ from scipy import sparse
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
-from pyomo_nrb._problem.problem import Follower, Problem, Sparse, Vector
+from pyomo_nrb._problem.problem import Follower, Indices, Problem, Sparse, Vector
+
+_Entries = tuple[Indices, Indices, Vector]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -38,9 +40,8 @@ class Responses:
         self.lower = np.append(problem.lower[self.owned], -math.inf)
         self.upper = np.append(problem.upper[self.owned], math.inf if follower.delta is None else follower.delta)
         self.equality = self.lower == self.upper
-        self.rows = problem.matrix[follower.rows]
-        """The follower's rows over all columns."""
-        self.own = _own_part(self.rows, follower)
+        self._entries = _entries(problem.matrix, follower.rows)
+        self.own = _own_part(self._entries, follower, problem.width)
         """B, with d as a last row."""
         self._clock = clock
 
@@ -79,6 +80,24 @@ class Responses:
             )
         return -lp.value()
 
+    def others(self, loose: Indices) -> tuple[Indices, Vector]:
+        """The columns in the follower's rows that are not its own, then `loose` ones; and their entries."""
+        rows, columns, values = self._entries
+        wanted = np.zeros(self.problem.width, dtype=bool)
+        wanted[columns] = True
+        wanted[self.follower.columns] = False
+        chosen = np.concatenate([np.flatnonzero(wanted), loose])
+        position = np.full(self.problem.width, -1)
+        position[chosen] = np.arange(len(chosen))
+        kept = position[columns] >= 0
+        block = np.zeros((len(self.follower.rows), len(chosen)))
+        block[rows[kept], position[columns[kept]]] = values[kept]
+        return chosen, block
+
+    def continue_as_adversary(self) -> None:
+        """Start the adversaries from the follower's optimal basis. `improve` must not be called afterwards."""
+        self.adversary_lp = self.follower_lp
+
     @cached_property
     def follower_lp(self) -> LinearProgram:
         return self._new_lp()
@@ -92,14 +111,20 @@ class Responses:
         return LinearProgram(self.own, self.follower.cost, -free, free, self._clock)
 
 
-def _own_part(rows: Sparse, follower: Follower) -> Sparse:
-    own = rows[:, follower.columns]
-    support = np.flatnonzero(follower.cost)
+def _entries(matrix: Sparse, rows: Indices) -> _Entries:
+    """Some rows as (row, column, value). On a small problem scipy's slicing costs more than the LPs do."""
+    counts = np.diff(matrix.indptr)[rows]
+    positions = np.arange(counts.sum()) + np.repeat(matrix.indptr[rows] - np.cumsum(counts) + counts, counts)
+    return np.repeat(np.arange(len(rows)), counts), matrix.indices[positions], matrix.data[positions]
+
+
+def _own_part(entries: _Entries, follower: Follower, width: int) -> Sparse:
+    rows, columns, values = entries
+    position = np.full(width, -1, dtype=np.int32)
+    position[follower.columns] = np.arange(len(follower.columns))
+    own, support = position[columns] >= 0, np.flatnonzero(follower.cost)
+    starts = np.cumsum([0, *np.bincount(rows[own], minlength=len(follower.rows)), len(support)], dtype=np.int32)
     return sparse.csr_array(
-        (
-            np.concatenate([own.data, follower.cost[support]]),
-            np.concatenate([own.indices, support]),
-            np.append(own.indptr, own.nnz + len(support)),
-        ),
-        shape=(own.shape[0] + 1, own.shape[1]),
+        (np.append(values[own], follower.cost[support]), np.append(position[columns[own]], support).astype(np.int32), starts),
+        shape=(len(follower.rows) + 1, len(follower.columns)),
     )
