@@ -36,18 +36,22 @@ def minimise(cost, rows, bounds):
     a, b = np.array([a for a, _ in rows]), [b for _, b in rows]
     result = linprog(cost, a, b, bounds=bounds, options={"presolve": False})
     if result.status == 0:
-        return result.fun
-    return INF if linprog(0 * cost, a, b, bounds=bounds).status == 2 else -INF
+        return result.fun, result.x
+    return (INF if linprog(0 * cost, a, b, bounds=bounds).status == 2 else -INF), None
 
 
 def search(cost, rows, bounds, disjunctions, best=INF):
-    value = minimise(cost, rows, bounds)
-    if value >= best - 1e-9 or not disjunctions:
-        return min(value, best)
-    for option in disjunctions[0]:
-        if value < best - 1e-9:
-            best = search(cost, rows + option, bounds, disjunctions[1:], best)
-    return best
+    """The least cost with one option of each disjunction, an option being a list of rows."""
+    value, point = minimise(cost, rows, bounds)
+    if value >= best - 1e-9:
+        return best
+    for i, options in enumerate(disjunctions):
+        if point is None or not any(all(a @ point <= b + 1e-9 for a, b in option) for option in options):
+            for option in options:
+                if value < best - 1e-9:
+                    best = search(cost, rows + option, bounds, disjunctions[:i] + disjunctions[i + 1 :], best)
+            return best
+    return value
 
 
 def solve(data):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Collection
 
+from pyomo_nrb._methods.branch import method as branch
 from pyomo_nrb._methods.diagnosis import blame
 from pyomo_nrb._methods.external import Ending
 from pyomo_nrb._methods.outcome import Outcome, Status
@@ -18,7 +20,15 @@ _STOPS = {Ending.TIME_LIMIT: Status.TIME_LIMIT, Ending.INTERRUPTED: Status.INTER
 
 
 def solve(task: Task, kind: type[Formulation], lazily: bool) -> Outcome:
-    return _Run(task, kind).outcome(lazily)
+    outcome = _Run(task, kind).outcome(lazily)
+    if outcome.status is not Status.UNBOUNDED:
+        return outcome
+    # An external solver gives no ray that could be checked. Region branching does.
+    if branch.obstacle(task.reading) is None:
+        task.log("The reformulation looks unbounded; settling that by region branching.")
+        return branch.solve(task)
+    status = Status.NUMERICAL_ERROR if outcome.point is None else Status.FEASIBLE
+    return dataclasses.replace(outcome, status=status, detail="The problem appears to be unbounded.")
 
 
 class _Run:

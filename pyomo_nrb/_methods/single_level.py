@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Objective, TransformationFactory, value
+from pyomo.core import Constraint, Objective, TransformationFactory, Var, value
 from pyomo.core.plugins.transform.logical_to_linear import update_boolean_vars_from_binary
 from pyomo.gdp import GDP_Error
 
@@ -26,6 +26,7 @@ from pyomo_nrb._transformations.robustness import Formulation, add_robustness
 from pyomo_nrb._transformations.workspace import Settings, Workspace
 
 ENCODINGS = ("indicator", "bigm", "hull")
+_FLOORS = (1e3, 1e6)  # in units of the scaled objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,7 @@ class SingleLevel:
         self.workspace = Workspace(self._reading, settings, task.clock, ExitStack())
         self.workspace.root.changed_data.deactivate()
         self.protect([])
+        self._floors = self._add_floor()
 
     def protect(self, rows: Iterable[Protected]) -> None:
         rows = list(rows)
@@ -98,11 +100,11 @@ class SingleLevel:
 
     def solve(self) -> Iterate:
         self._encode()
-        iterate = self._solve_once()
+        iterate = self._solve_above_floors()
         if iterate.ending is Ending.OPTIMAL and not self._strict and not self._keeps_its_promises(iterate):
             self._task.log("The solver's point fails the check; solving again with tighter tolerances.")
             self._strict = True
-            iterate = self._solve_once()
+            iterate = self._solve_above_floors()
         if iterate.ending is Ending.INFEASIBLE_OR_UNBOUNDED:
             feasible = self.feasibility()
             iterate = dataclasses.replace(iterate, ending=Ending.UNBOUNDED if feasible is Ending.OPTIMAL else feasible)
@@ -118,6 +120,37 @@ class SingleLevel:
         for objective in objectives:
             objective.activate()
         return Ending.INFEASIBLE if ending is Ending.INFEASIBLE_OR_UNBOUNDED else ending
+
+    def _add_floor(self) -> list[float]:
+        """Where the relaxation is unbounded, minimise max(cost, floor) instead. Returns the floors to try.
+
+        SCIP can drop a node with an unbounded LP and call a wrong point optimal. An optimum above the floor
+        is the true one, and all its LPs are bounded.
+        """
+        problem, root = self._reading.problem, self.workspace.root
+        if self.workspace.extent.maximum(-problem.cost).value < math.inf:
+            return []
+        objective = next(self.model.component_data_objects(Objective, active=True))
+        root.floored = Var()
+        sense, offset = problem.objective_scale, problem.objective_offset
+        root.above_cost = Constraint(expr=root.floored >= sense * (objective.expr - offset))
+        root.floored_objective = Objective(expr=sense * root.floored + offset, sense=objective.sense)
+        objective.deactivate()
+        return [-depth * abs(self._task.scaled.problem.objective_scale) for depth in _FLOORS]
+
+    def _solve_above_floors(self) -> Iterate:
+        """The ending is UNBOUNDED if the deepest floor is reached, which suggests it but proves nothing."""
+        if not self._floors:
+            return self._solve_once()
+        for floor in self._floors:
+            self.workspace.root.floored.setlb(floor)
+            iterate = self._solve_once()
+            if iterate.bound > floor * (1 - 1e-3):
+                return iterate
+            iterate = dataclasses.replace(iterate, bound=-math.inf)
+            if iterate.ending is not Ending.OPTIMAL:
+                return iterate
+        return dataclasses.replace(iterate, ending=Ending.UNBOUNDED, description="unbounded")
 
     def _keeps_its_promises(self, iterate: Iterate) -> bool:
         if iterate.check is None or not iterate.check.bilevel_feasible:
