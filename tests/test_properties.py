@@ -1,0 +1,51 @@
+"""Seeded random problems with small integer data, against the brute-force oracle."""
+
+import functools
+
+import oracle
+import pytest
+from problems import build, random_data, rescaled
+from routes import optimum, solve
+
+from pyomo_nrb import verify
+
+
+@functools.cache
+def case(seed, bounded):
+    data = random_data(seed, bounded)
+    return data, oracle.solve(data)
+
+
+def check(info, expected):
+    verdict, objective = expected
+    assert (info.reason or info.status) == verdict, info.message
+    assert info.objective == (None if objective is None else pytest.approx(objective, rel=1e-6, abs=1e-6))
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+@pytest.mark.parametrize("seed", range(150))
+def test_branching_in_any_units(seed, bounded):
+    data, expected = case(seed, bounded)
+    check(solve(build(data)), expected)
+    check(solve(build(rescaled(data, seed, spread=4))), expected)
+
+
+@pytest.mark.parametrize("route", ["extended+bigm", "extended+hull", "adversary+bigm"])
+@pytest.mark.parametrize("seed", range(60))
+def test_transformations(seed, route):
+    data, (_, objective) = case(seed, True)
+    m = build(data)
+    assert optimum(m, route) == (None if objective is None else pytest.approx(objective, rel=1e-5, abs=1e-5))
+    assert objective is None or verify(m, tolerance=1e-5).ok
+
+
+@pytest.mark.parametrize("method", ["extended", "lazy", "adversary_kkt"])
+@pytest.mark.parametrize("seed", [*range(40), 129, 143])  # on the last two, SCIP alone calls a wrong point optimal
+def test_reformulation_methods_without_bounds(seed, method):
+    data, expected = case(seed, False)
+    check(solve(build(data), method=method), expected)
+
+
+def test_the_seeds_reach_every_verdict():
+    verdicts = {case(seed, False)[1][0] for seed in range(40)}
+    assert verdicts == {"optimal", "unbounded", "bilevel_infeasible", "not_robust"}

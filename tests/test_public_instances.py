@@ -1,0 +1,87 @@
+"""Known optima of public instances and cases."""
+
+import csv
+import json
+
+import pyomo.environ as pyo
+import pytest
+from routes import optimum, solve
+
+from mips import mips_model
+from pyomo_nrb import NearOptimalRobustLowerLevel, UnsupportedModelError, read_instance, verify
+
+
+def instance(shared, name, moved, delta):
+    path = next(shared.glob(f"instances/general/**/{name}.mps"))
+    return mips_model(path, moved, delta) if moved else read_instance(path, delta=delta, relax_integrality=True)
+
+
+def optima(shared):
+    with (shared / "instances/optima.csv").open() as file:
+        for row in csv.DictReader(file):
+            numbers = {key: float(row[key]) if row[key] else None for key in ("delta", "objective")}
+            yield {**row, **numbers, "moved": int(row["moved"])}
+
+
+@pytest.mark.parametrize("moved", [6, -6, 14, -14, 0])
+def test_every_optimum(shared, moved):
+    rows = [row for row in optima(shared) if row["moved"] == moved]
+    assert rows
+    for row in rows:
+        info = solve(instance(shared, row["instance"], moved, row["delta"]))
+        assert (info.status, info.objective) == (row["status"], pytest.approx(row["objective"], rel=1e-7)), row
+
+
+@pytest.mark.parametrize("route", ["extended+bigm", "adversary_kkt"])
+def test_reformulations_on_real_instances(shared, route):
+    rows = [row for row in optima(shared) if row["instance"].startswith("bmilplib_10_")]
+    rows += [row for row in optima(shared) if row["moved"] == 14 and row["delta"] and "_20_20_50_0110_15_" in row["instance"]]
+    for row in rows:
+        m = instance(shared, row["instance"], row["moved"], row["delta"])
+        assert optimum(m, route) == pytest.approx(row["objective"], rel=1e-4), row
+
+
+def test_a_time_limit_returns_a_verified_incumbent_and_a_bound(shared):
+    m = instance(shared, "bmilplib_110_3", 0, 30)
+    results = pyo.SolverFactory("nrb").solve(m, time_limit=4)
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
+    assert results.problem.lower_bound < results.problem.upper_bound == pytest.approx(pyo.value(m.objective))
+    assert verify(m).ok
+
+
+def case_model(case):
+    m = pyo.ConcreteModel()
+    m.follower = NearOptimalRobustLowerLevel(delta=case["delta"])
+    names = {}
+    for block, level in ((m, "leader"), (m.follower, "follower")):
+        for name, (lower, upper, domain) in case[f"{level}_vars"].items():
+            names[name] = pyo.Var(bounds=(lower, upper), domain=pyo.Integers if domain == "integer" else pyo.Reals)
+            block.add_component(name, names[name])
+    for block, level in ((m, "leader"), (m.follower, "follower")):
+        sense, text = case[f"{level}_objective"]
+        block.objective = pyo.Objective(expr=eval(text, {}, names), sense=1 if sense == "min" else -1)
+        block.rows = pyo.ConstraintList()
+        for text in case[f"{level}_constraints"]:
+            block.rows.add(eval(text, {}, names))
+    return m
+
+
+@pytest.mark.parametrize("route", ["auto", "extended", "adversary_kkt"])
+def test_linear_cases(shared, route):
+    cases = [case for case in json.loads((shared / "cases/cases.json").read_text()) if case["class"] == "linear"]
+    assert cases
+    for case in cases:
+        assert optimum(case_model(case), route) == pytest.approx(case["objective"], rel=1e-6, abs=1e-6), case["name"]
+
+
+def test_other_follower_classes_are_refused(shared):
+    for case in json.loads((shared / "cases/cases.json").read_text()):
+        if case["class"] != "linear":
+            with pytest.raises(UnsupportedModelError, match="follower"):
+                solve(case_model(case))
+
+
+@pytest.mark.parametrize("name", ["moore90", "moore90WithName", "moore90WithNameSection"])
+def test_spellings_of_one_instance(shared, name):
+    m = read_instance(shared / f"instances/formats/{name}.mps", relax_integrality=True)
+    assert solve(m).objective == pytest.approx(-18)  # Moore and Bard's relaxed optimum, at (8, 1)
