@@ -25,7 +25,10 @@ import pyomo.environ as pyo
 from pyomo_nrb import read_instance
 
 MOVED = (6, -6, 14, -14)
-METHODS = {"default": {}, "baseline": {"method": "adversary_kkt", "solver": "scip_direct", "encoding": "indicator"}}
+METHODS = {
+    "default": {},
+    "baseline": {"method": "adversary_kkt", "solver": "scip_direct", "encoding": "indicator"},
+}
 PROVEN = ("optimal", "infeasible", "unbounded")
 
 
@@ -62,11 +65,15 @@ def run(path: Path, moved: int, delta: float, cap: float, options: dict[str, str
 def agree(first: Run, second: Run) -> bool:
     if first.status not in PROVEN or second.status not in PROVEN:
         return True
-    return first.status == second.status and math.isclose(first.objective or 0, second.objective or 0, rel_tol=1e-5, abs_tol=1e-6)
+    return first.status == second.status and math.isclose(
+        first.objective or 0, second.objective or 0, rel_tol=1e-5, abs_tol=1e-6
+    )
 
 
 def summarise(runs: dict[str, list[Run]]) -> None:
-    print(f"{'':10}{'proven':>10}{'total s':>10}{'in SCIP':>10}{'median s':>10}{'max s':>10}{'nodes':>10}{'peak MB':>10}")
+    print(
+        f"{'':10}{'proven':>10}{'total s':>10}{'in SCIP':>10}{'median s':>10}{'max s':>10}{'nodes':>10}{'peak MB':>10}"
+    )
     for name, results in runs.items():
         times = [r.seconds for r in results]
         inside = sum(r.solver_seconds or 0 for r in results)
@@ -78,7 +85,8 @@ def summarise(runs: dict[str, list[Run]]) -> None:
     ours = sum(r.seconds for r in runs["default"])
     bound = "at least " * any(r.status == "time_limit" for r in runs["baseline"])
     print(f"\nRatio of total times: {bound}{sum(r.seconds for r in runs['baseline']) / ours:.1f}")
-    print(f"Counting only the baseline's time in SCIP: {bound}{sum(r.solver_seconds or 0 for r in runs['baseline']) / ours:.1f}")
+    in_scip = sum(r.solver_seconds or 0 for r in runs["baseline"])
+    print(f"Counting only the baseline's time in SCIP: {bound}{in_scip / ours:.1f}")
 
 
 def main() -> int:
@@ -98,7 +106,9 @@ def main() -> int:
     for path in paths:
         for moved in MOVED:
             for name, options in METHODS.items():
-                runs[name].append(workers[name].submit(run, path, moved, arguments.delta, arguments.cap, options).result())
+                runs[name].append(
+                    workers[name].submit(run, path, moved, arguments.delta, arguments.cap, options).result()
+                )
             if not agree(runs["default"][-1], runs["baseline"][-1]):
                 disagreements += 1
                 print(f"{path.stem}, moved {moved}: {runs['default'][-1]} but {runs['baseline'][-1]}")

@@ -19,7 +19,13 @@ from pyomo_nrb._version import __version__
 
 FORMAT_VERSION = 1
 _BAD_INPUT, _UNFINISHED, _INTERRUPTED = 2, 3, 130
-_EXIT_CODES = {"optimal": 0, "infeasible": 0, "unbounded": 0, "numerical_error": 1, "interrupted": _INTERRUPTED}
+_EXIT_CODES = {
+    "optimal": 0,
+    "infeasible": 0,
+    "unbounded": 0,
+    "numerical_error": 1,
+    "interrupted": _INTERRUPTED,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -82,7 +88,8 @@ def _solve(arguments: argparse.Namespace) -> int:
     results = Solver().solve(model, method=arguments.method, time_limit=arguments.time_limit, tee=progress)
     info = results.extra_info
     solved = results.solution_loader.get_number_of_solutions() > 0
-    leader, follower = (variables.extract_values() if solved else {} for variables in (model.x, model.follower.y))
+    leader: dict[str, float] = model.x.extract_values() if solved else {}
+    follower: dict[str, float] = model.follower.y.extract_values() if solved else {}
     if arguments.json:
         print(json.dumps(_document(arguments, results, leader, follower), indent=2, allow_nan=False))
     else:
@@ -91,12 +98,17 @@ def _solve(arguments: argparse.Namespace) -> int:
         lines += [f"Bound:     {info.bound:.10g}"] if math.isfinite(info.bound) else []
         lines.append(f"Method:    {info.method}, {info.nodes} nodes, {results.timing_info.wall_time:.2f} s")
         levels = (("leader", leader), ("follower", follower))
-        lines += table(("nonzero variable", "level", "value"), [(k, level, x) for level, xs in levels for k, x in xs.items() if x])
+        lines += table(
+            ("nonzero variable", "level", "value"),
+            [(k, level, x) for level, xs in levels for k, x in xs.items() if x],
+        )
         print("\n".join(lines + ([] if info.report is None else ["", str(info.report)])))
     return _EXIT_CODES.get(info.status, _UNFINISHED)
 
 
-def _document(arguments: argparse.Namespace, results: Any, leader: dict[str, float], follower: dict[str, float]) -> dict[str, Any]:
+def _document(
+    arguments: argparse.Namespace, results: Any, leader: dict[str, float], follower: dict[str, float]
+) -> dict[str, Any]:
     info, delta = results.extra_info, arguments.delta
     return {
         "format_version": FORMAT_VERSION,

@@ -25,7 +25,7 @@ def dual_vertices(rows, target):
     found = {}
     for size in range(len(target) + 1):
         for subset in map(list, itertools.combinations(range(len(rows)), size)):
-            solution, _, rank, _ = np.linalg.lstsq(rows[subset].T, target, rcond=None)
+            solution, _, rank, _ = np.linalg.lstsq(rows[subset].T, target, rcond=1e-10)
             if rank == size and (solution > 1e-9).all() and np.allclose(solution @ rows[subset], target, atol=1e-9):
                 found[tuple(subset)] = np.zeros(len(rows))
                 found[tuple(subset)][subset] = solution
@@ -81,7 +81,10 @@ def solve(data):
             if lower.delta is not None and (a is not objective[0] or lower.robust_objective):
                 per_follower.append(list(certificates(a, lower, matrix, limits, d)))
         robust.append(
-            [[(a + sum(n for n, _ in terms), b - sum(c for _, c in terms))] for terms in itertools.product(*per_follower)]
+            [
+                [(a + sum(n for n, _ in terms), b - sum(c for _, c in terms))]
+                for terms in itertools.product(*per_follower)
+            ]
         )
 
     bounds = [*data.bounds, (-INF, INF)]
@@ -97,4 +100,7 @@ def certificates(a, lower, matrix, limits, d):
     near = [d[own]] if lower.delta < INF else []
     for vertex in dual_vertices(np.vstack([matrix[:, own], *near]), a[own]):
         alpha, beta = vertex[: len(limits)], vertex[len(limits) :].sum()
-        yield -alpha @ (matrix * ~own) + beta * d - a * own, alpha @ limits + (beta * lower.delta if beta else 0)
+        yield (
+            -alpha @ (matrix * ~own) + beta * d - a * own,
+            alpha @ limits + (beta * lower.delta if beta else 0),
+        )

@@ -56,7 +56,9 @@ def build(data):
     m.cost = pyo.Objective(expr=total(data.cost), sense=data.sense)
     for j, lower in enumerate(data.followers):
         block = NearOptimalRobustLowerLevel(
-            delta=lower.delta, variables=[m.w[c] for c in lower.columns], robust_objective=lower.robust_objective
+            delta=lower.delta,
+            variables=[m.w[c] for c in lower.columns],
+            robust_objective=lower.robust_objective,
         )
         m.add_component(f"follower{j}", block)
         block.rows = constraints(lower.rows)

@@ -3,6 +3,7 @@
 import io
 
 import pyomo.environ as pyo
+import pytest
 
 METHODS = {
     "auto": {},
@@ -49,6 +50,11 @@ def optimum(model, route):
     pyo.assert_optimal_termination(results)
     model.solutions.load_from(results)
     return pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
+
+
+def close(objective, tolerance):
+    """Matches a known objective, or None for an infeasible problem."""
+    return None if objective is None else pytest.approx(objective, rel=tolerance, abs=tolerance)
 
 
 def printed(model):

@@ -65,12 +65,16 @@ FAULTS = {
     "'follower.cost' is nonlinear": lambda m: m.follower.cost.set_value(m.x * m.follower.y),
     "'follower.bad' is nonlinear": lambda m: row(m.follower, m.follower.y**2 <= 4),
     "'bad' is protected, but nonlinear": lambda m: row(m, m.x * m.follower.y <= 4),
-    "holds the Disjunct": lambda m: setattr(m.follower, "d", Disjunction(expr=[[m.follower.y <= 1], [m.follower.y >= 2]])),
+    "holds the Disjunct": lambda m: setattr(
+        m.follower, "d", Disjunction(expr=[[m.follower.y <= 1], [m.follower.y >= 2]])
+    ),
     "cannot be protected": lambda m: setattr(m, "d", Disjunction(expr=[[m.follower.y <= 1], [m.x >= 2]])),
 }
 
 
-@pytest.mark.parametrize("action", [solve, verify, lambda m: transform(m, "nrb.kkt"), lambda m: transform(m, "nrb.extended")])
+@pytest.mark.parametrize(
+    "action", [solve, verify, lambda m: transform(m, "nrb.kkt"), lambda m: transform(m, "nrb.extended")]
+)
 @pytest.mark.parametrize("message", FAULTS)
 def test_refusal(message, action, caplog):
     m = bounded_example()

@@ -52,7 +52,8 @@ def robust_optimum(path):
         AUX,
         "n 1 m 2\tlc y lr supply lr demand lo -1 os -1",
         "N 1\nM 2\nOS 1\n@VARSBEGIN\ny 1\n@CONSTSBEGIN\ndemand\nsupply\n",
-        "@NUMVARS\n1\n@NUMCONSTRS\n2\n@VARSBEGIN\ny 1.\n@VARSEND\n@CONSTRSBEGIN\ndemand\nsupply\n@CONSTRSEND\n@NAME\nan example\n@MPS\na.mps",
+        "@NUMVARS\n1\n@NUMCONSTRS\n2\n@VARSBEGIN\ny 1.\n@VARSEND\n"
+        "@CONSTRSBEGIN\ndemand\nsupply\n@CONSTRSEND\n@NAME\nan example\n@MPS\na.mps",
     ],
 )
 def test_auxiliary_dialects(files, aux):
@@ -94,7 +95,11 @@ def test_sense_offset_ranges_and_integrality(files):
         (MPS, AUX + "XY 1", r"aux:8: 'XY' is not a keyword"),
         (MPS, AUX + "IC 1", r"aux:8: interdiction"),
         (MPS, "", r"aux: has no N entry"),
-        (MPS.replace(" G demand", " N other\n G demand"), AUX, r"aux:4: row positions are ambiguous.*'other'"),
+        (
+            MPS.replace(" G demand", " N other\n G demand"),
+            AUX,
+            r"aux:4: row positions are ambiguous.*'other'",
+        ),
         (MPS[:150], AUX, r"mps:\d+: ends without ENDATA"),
         (MPS.replace("y budget", "y bugdet"), AUX, r"mps: .*bugdet"),
         (MPS.replace("y budget 2", "y budget two"), AUX, r"mps.*two"),
@@ -131,9 +136,17 @@ def test_json_from_a_separate_process(files):
     [
         (["--delta", "none"], 0, {"objective": -29, "delta": None}),
         (["--delta", "1", "--method", "adversary_kkt"], 0, {"status": "optimal", "method": "adversary_kkt"}),
-        (["--delta", "5"], 0, {"status": "infeasible", "reason": "not_robust", "rows": ["rows[capacity]"], "values": {}}),
+        (
+            ["--delta", "5"],
+            0,
+            {"status": "infeasible", "reason": "not_robust", "rows": ["rows[capacity]"], "values": {}},
+        ),
         (["--delta", "inf"], 0, {"status": "infeasible", "delta": "inf", "objective": None}),
-        (["--delta", "1", "--time-limit", "0"], 3, {"status": "time_limit", "bound": None, "verified": False}),
+        (
+            ["--delta", "1", "--time-limit", "0"],
+            3,
+            {"status": "time_limit", "bound": None, "verified": False},
+        ),
     ],
 )
 def test_statuses_and_exit_codes(files, capfd, arguments, code, expected):

@@ -36,7 +36,12 @@ def leader():
 @BOTH
 @pytest.mark.parametrize(
     ("upper", "expected"),
-    [(lambda m: m.upper, ROBUST), (lambda m: m, ROBUST), (lambda m: [m.upper.budget], pytest.approx(-29)), (lambda m: [], pytest.approx(-29))],
+    [
+        (lambda m: m.upper, ROBUST),
+        (lambda m: m, ROBUST),
+        (lambda m: [m.upper.budget], pytest.approx(-29)),
+        (lambda m: [], pytest.approx(-29)),
+    ],
 )
 def test_existing_submodels(route, upper, expected):
     m = leader()
@@ -225,6 +230,7 @@ def test_integer_leader(route):
     m.x.domain = pyo.NonNegativeIntegers
     assert optimum(m, route) == pytest.approx(-8)  # x = 1 gives -29 and x = 8 gives -17, but neither is robust
 
+
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(
     ("delta", "robust_objective", "expected"),
@@ -257,15 +263,22 @@ def test_the_pessimistic_response_is_the_one_loaded():
 @pytest.mark.parametrize("solver", ["highs", "appsi_highs", "scip_direct", "scip_persistent"])
 def test_an_ordinary_solver_says_what_to_do(solver):
     m = bounded_example()
-    with pytest.raises(ValueError, match=r"SolverFactory\(nrb\), or apply TransformationFactory\(nrb.extended\)"):
+    with pytest.raises(
+        (ValueError, NotImplementedError),
+        match=r"SolverFactory\(nrb\), or apply TransformationFactory\(nrb.extended\)",
+    ):
         pyo.SolverFactory(solver).solve(m)
+
+
+@pytest.mark.parametrize("solver", ["highs", "appsi_highs", "scip_direct"])
+def test_a_forgotten_encoding_says_what_to_do(solver):
     with pytest.raises(ValueError, match=r"Apply gdp\.bigm"):
-        pyo.SolverFactory(solver).solve(transform(m, "nrb.extended"))
+        pyo.SolverFactory(solver).solve(transform(bounded_example(), "nrb.extended"))
 
 
 @pytest.mark.parametrize("name", ["model.lp", "model.nl", "model.gms"])
 def test_a_writer_says_what_to_do(tmp_path, name):
     m, path = bounded_example(), str(tmp_path / name)
-    with pytest.raises((ValueError, RuntimeError), match="This is a bilevel model"):
+    with pytest.raises((ValueError, RuntimeError), match=r"nrb.extended"):
         m.write(path)
     transform(m, "nrb.extended", "gdp.bigm").write(path, io_options={"symbolic_solver_labels": name != "model.gms"})

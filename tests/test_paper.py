@@ -4,7 +4,7 @@ import math
 
 import pytest
 from problems import bounded_example, first_example
-from routes import ROUTES, optimum
+from routes import ROUTES, close, optimum
 
 from pyomo_nrb import verify
 
@@ -25,11 +25,21 @@ def test_first_example_needs_no_bound_without_a_big_m(route):
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(
     ("delta", "expected"),
-    [(None, -29), (-1, -29), (0, -29), (0.5, -73 / 3), (1, -59 / 3), (3, -1), (4, 5), (4.01, None), (math.inf, None)],
+    [
+        (None, -29),
+        (-1, -29),
+        (0, -29),
+        (0.5, -73 / 3),
+        (1, -59 / 3),
+        (3, -1),
+        (4, 5),
+        (4.01, None),
+        (math.inf, None),
+    ],
 )
 def test_bounded_example(route, delta, expected):
     m = bounded_example(delta)
-    assert optimum(m, route) == (expected and pytest.approx(expected, rel=1e-6))
+    assert optimum(m, route) == close(expected, 1e-6)
     assert expected is None or verify(m).ok
 
 

@@ -5,7 +5,7 @@ import functools
 import oracle
 import pytest
 from problems import build, random_data, rescaled
-from routes import optimum, solve
+from routes import close, optimum, solve
 
 from pyomo_nrb import verify
 
@@ -19,7 +19,7 @@ def case(seed, bounded):
 def check(info, expected):
     verdict, objective = expected
     assert (info.reason or info.status) == verdict, info.message
-    assert info.objective == (None if objective is None else pytest.approx(objective, rel=1e-6, abs=1e-6))
+    assert info.objective == close(objective, 1e-6)
 
 
 @pytest.mark.parametrize("bounded", [True, False])
@@ -35,7 +35,7 @@ def test_branching_in_any_units(seed, bounded):
 def test_transformations(seed, route):
     data, (_, objective) = case(seed, True)
     m = build(data)
-    assert optimum(m, route) == (None if objective is None else pytest.approx(objective, rel=1e-5, abs=1e-5))
+    assert optimum(m, route) == close(objective, 1e-5)
     assert objective is None or verify(m, tolerance=1e-5).ok
 
 
@@ -44,6 +44,13 @@ def test_transformations(seed, route):
 def test_reformulation_methods_without_bounds(seed, method):
     data, expected = case(seed, False)
     check(solve(build(data), method=method), expected)
+
+
+@pytest.mark.parametrize("seed", [*range(15), 132])  # on the last, SCIP's default cuts lose the optimum
+def test_bilinear_method(seed):
+    data, (verdict, objective) = case(seed, True)
+    info = solve(build(data), method="bilinear")
+    assert (info.reason or info.status, info.objective) == (verdict, close(objective, 1e-5))
 
 
 def test_the_seeds_reach_every_verdict():

@@ -5,9 +5,9 @@ import json
 
 import pyomo.environ as pyo
 import pytest
-from routes import optimum, solve
-
 from mips import mips_model
+from routes import close, optimum, solve
+
 from pyomo_nrb import NearOptimalRobustLowerLevel, UnsupportedModelError, read_instance, verify
 
 
@@ -29,16 +29,18 @@ def test_every_optimum(shared, moved):
     assert rows
     for row in rows:
         info = solve(instance(shared, row["instance"], moved, row["delta"]))
-        assert (info.status, info.objective) == (row["status"], pytest.approx(row["objective"], rel=1e-7)), row
+        assert (info.status, info.objective) == (row["status"], close(row["objective"], 1e-7)), row
 
 
 @pytest.mark.parametrize("route", ["extended+bigm", "adversary_kkt"])
 def test_reformulations_on_real_instances(shared, route):
     rows = [row for row in optima(shared) if row["instance"].startswith("bmilplib_10_")]
-    rows += [row for row in optima(shared) if row["moved"] == 14 and row["delta"] and "_20_20_50_0110_15_" in row["instance"]]
+    rows += [
+        row for row in optima(shared) if row["moved"] == 14 and row["delta"] and "_20_20_50_0110_15_" in row["instance"]
+    ]
     for row in rows:
         m = instance(shared, row["instance"], row["moved"], row["delta"])
-        assert optimum(m, route) == pytest.approx(row["objective"], rel=1e-4), row
+        assert optimum(m, route) == close(row["objective"], 1e-4), row
 
 
 def test_a_time_limit_returns_a_verified_incumbent_and_a_bound(shared):
@@ -71,7 +73,7 @@ def test_linear_cases(shared, route):
     cases = [case for case in json.loads((shared / "cases/cases.json").read_text()) if case["class"] == "linear"]
     assert cases
     for case in cases:
-        assert optimum(case_model(case), route) == pytest.approx(case["objective"], rel=1e-6, abs=1e-6), case["name"]
+        assert optimum(case_model(case), route) == close(case["objective"], 1e-6), case["name"]
 
 
 def test_other_follower_classes_are_refused(shared):

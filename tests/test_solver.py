@@ -210,7 +210,11 @@ def test_a_solver_object_takes_options_and_keeps_its_own():
 
 def test_a_wrong_answer_is_never_optimal(monkeypatch):
     honest = METHODS["branch"]
-    monkeypatch.setitem(METHODS, "branch", lambda task: dataclasses.replace(honest(task), point=honest(task).point * 0 + [1, 3]))
+    monkeypatch.setitem(
+        METHODS,
+        "branch",
+        lambda task: dataclasses.replace(honest(task), point=honest(task).point * 0 + [1, 3]),
+    )
     m = bounded_example()
     results = pyo.SolverFactory("nrb").solve(m)
     assert results.solver.termination_condition == pyo.TerminationCondition.error

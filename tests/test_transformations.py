@@ -207,8 +207,8 @@ def test_multipliers_beyond_the_limit_name_their_constraint():
 
 
 def test_the_bilinear_form_has_one_product_per_row_and_one_more():
-    m = transform(dense_model(4, 3, leaders=5), "nrb.dual_bilinear")
-    forms = [generate_standard_repn(c.body) for c in m.nrb_reformulation.robustness.component_data_objects(pyo.Constraint)]
+    m = transform(dense_model(4, 3, leaders=5), "nrb.dual_bilinear", derive_bounds=False)
+    forms = [generate_standard_repn(c.body) for c in m.component_data_objects(pyo.Constraint) if "robustness" in c.name]
     assert sum(len(form.quadratic_vars) for form in forms) == 3 + 1
 
 

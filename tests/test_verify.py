@@ -23,7 +23,13 @@ def test_an_optimistic_solution_shows_its_worst_response():
     report = verify(m)
     capacity, budget = report.constraints
     assert not report.ok and not report
-    assert (capacity.name, capacity.value, capacity.worst_case, capacity.margin, capacity.ok) == ("capacity", 11, 13, -2, False)
+    assert (capacity.name, capacity.value, capacity.worst_case, capacity.margin, capacity.ok) == (
+        "capacity",
+        11,
+        13,
+        -2,
+        False,
+    )
     assert capacity.response == {"follower.y": 3.5}
     assert (budget.margin, budget.ok) == (5, True)
     assert report.followers[0].ok
@@ -57,7 +63,12 @@ def test_a_follower_without_an_optimum():
 
 def test_an_unbounded_adversary():
     capacity = verify(at(5, 0, math.inf)).constraints[0]
-    assert (capacity.worst_case, capacity.margin, capacity.response, capacity.ok) == (math.inf, -math.inf, None, False)
+    assert (capacity.worst_case, capacity.margin, capacity.response, capacity.ok) == (
+        math.inf,
+        -math.inf,
+        None,
+        False,
+    )
 
 
 def test_integrality():

@@ -47,7 +47,10 @@ def test_degenerate_polyhedra_with_lines(seed, backend):
     assert enumerate_vertices(*dual) == brute_force(*dual)
 
 
-@pytest.mark.parametrize("fault", [lambda found: found[1:], lambda found: [*found, found[0] + 1], lambda found: [1.01 * v for v in found]])
+@pytest.mark.parametrize(
+    "fault",
+    [lambda found: found[1:], lambda found: [*found, found[0] + 1], lambda found: [1.01 * v for v in found]],
+)
 @pytest.mark.parametrize("culprit", ["_double_description", "walk"])
 def test_a_wrong_floating_point_list_is_caught(culprit, fault, monkeypatch, caplog):
     honest = getattr(vertices, culprit)

@@ -42,10 +42,14 @@ def _holds(component: Any, tolerance: float) -> bool:
         # Values that a user assigned need not come with indicators.
         return any(d.binary_indicator_var.value is None and _holds(d, tolerance) for d in component.disjuncts)
     if component.ctype is Disjunct:
-        inside = component.component_data_objects((Constraint, LogicalConstraint, SOSConstraint, Disjunction), active=True)
+        inside = component.component_data_objects(
+            (Constraint, LogicalConstraint, SOSConstraint, Disjunction), active=True
+        )
         return all(_holds(part, tolerance) for part in inside)
     body = value(component.body, exception=False)
     if body is None:
         return False
     allowed = tolerance * max(1, abs(body))
-    return (component.lb is None or body >= component.lb - allowed) and (component.ub is None or body <= component.ub + allowed)
+    return (component.lb is None or body >= component.lb - allowed) and (
+        component.ub is None or body <= component.ub + allowed
+    )

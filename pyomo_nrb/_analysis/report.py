@@ -94,7 +94,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
     """Aligned lines after a blank one; nothing if there are no rows."""
     if not rows:
         return []
-    cells = [list(header), *([f"{x + 0.0:.8g}" if isinstance(x, float) else str(x) for x in row] for row in rows)]
+    cells = [
+        list(header),
+        *([f"{x + 0.0:.8g}" if isinstance(x, float) else str(x) for x in row] for row in rows),
+    ]
     widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
     justified = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
     return ["", *("  ".join(row).rstrip() for row in justified)]

@@ -89,7 +89,9 @@ def _response(problem: Problem, case: WorstCase) -> dict[str, float] | None:
     if case.point is None:
         return None
     values = case.point.tolist()
-    return {problem.names[c]: values[c] for j in case.protected.followers for c in problem.followers[j].columns.tolist()}
+    return {
+        problem.names[c]: values[c] for j in case.protected.followers for c in problem.followers[j].columns.tolist()
+    }
 
 
 def _violations(reading: Reading, check: Check, quantities: Vector, tolerance: float) -> tuple[Violation, ...]:

@@ -10,7 +10,15 @@ from pyomo_nrb._errors import InstanceFileError
 from pyomo_nrb._files.matrix import MatrixFile
 from pyomo_nrb._files.text import read_text
 
-_SINGLE = {"N": "N", "@NUMVARS": "N", "M": "M", "@NUMCONSTR": "M", "@NUMCONSTRS": "M", "OS": "OS", "@OBJSENSE": "OS"}
+_SINGLE = {
+    "N": "N",
+    "@NUMVARS": "N",
+    "M": "M",
+    "@NUMCONSTR": "M",
+    "@NUMCONSTRS": "M",
+    "OS": "OS",
+    "@OBJSENSE": "OS",
+}
 _IGNORED = ("@NAME", "@MPS", "@LP")
 _ROW_SECTIONS = ("@CONSTRBEGIN", "@CONSTRSBEGIN", "@CONSTSBEGIN")
 _ENDS = ("@VARSEND", "@CONSTREND", "@CONSTRSEND", "@CONSTSEND")
@@ -48,7 +56,11 @@ class _Word:
 
 def read_auxiliary(path: Path, model: MatrixFile) -> Auxiliary:
     entries, named = _parse(path)
-    for key, listed, what in (("N", "LC", "variables"), ("N", "LO", "objective coefficients"), ("M", "LR", "rows")):
+    for key, listed, what in (
+        ("N", "LC", "variables"),
+        ("N", "LO", "objective coefficients"),
+        ("M", "LR", "rows"),
+    ):
         if not entries[key]:
             raise InstanceFileError(f"{path}: has no {key} entry to count the follower's {what}. Add one.")
         count = entries[key][0]
@@ -91,7 +103,9 @@ def _parse(path: Path) -> tuple[dict[str, list[_Word]], bool]:
         if word.line == skipped:
             continue
         count = entries["N" if section == "LC" else "M"]
-        if section and (key.startswith("@") or (count and len(entries[section]) == count[0].number() and key in entries)):
+        if section and (
+            key.startswith("@") or (count and len(entries[section]) == count[0].number() and key in entries)
+        ):
             section = ""
         if section:
             entries[section].append(word)

@@ -17,7 +17,9 @@ from pyomo_nrb._modeling.block import NearOptimalRobustLowerLevel
 FilePath = str | os.PathLike[str]
 
 
-def read_instance(path: FilePath, aux: FilePath | None = None, delta: Any = None, relax_integrality: bool = False) -> Any:
+def read_instance(
+    path: FilePath, aux: FilePath | None = None, delta: Any = None, relax_integrality: bool = False
+) -> Any:
     """Read a bilevel instance in the format of BilevelLib and MibS.
 
     Args:
@@ -52,10 +54,14 @@ def build_model(file: MatrixFile, auxiliary: Auxiliary, delta: Any, relax_integr
 
     model.rows = Constraint([name for i, name in enumerate(file.rows) if i not in own_rows])
     follower.rows = Constraint([name for i, name in enumerate(file.rows) if i in own_rows])
-    data, indices, starts = file.matrix.data.tolist(), file.matrix.indices.tolist(), file.matrix.indptr.tolist()
+    data, indices, starts = (
+        file.matrix.data.tolist(),
+        file.matrix.indices.tolist(),
+        file.matrix.indptr.tolist(),
+    )
     for i, (name, lower, upper) in enumerate(zip(file.rows, *file.row_bounds, strict=True)):
         terms = [data[k] * variables[indices[k]] for k in range(starts[i], starts[i + 1])]
-        if math.isinf(lower) and math.isinf(upper) or (not terms and lower <= 0 <= upper):
+        if (math.isinf(lower) and math.isinf(upper)) or (not terms and lower <= 0 <= upper):
             continue  # restricts nothing
         body = quicksum(terms) if terms else 0 * variables[0]
         relation = body == float(upper) if lower == upper else (_finite(lower), body, _finite(upper))

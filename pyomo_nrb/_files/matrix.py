@@ -61,14 +61,19 @@ def read_matrix(path: Path) -> MatrixFile:
         highs.setOptionValue("log_file", "")
         complaints = re.findall(r"^(?:ERROR|WARNING): *(.+)", log.read_text("utf-8", "replace"), re.MULTILINE)
     # A warning of this kind means that HiGHS went on with a different model than the file states.
-    ignored = [c for c in complaints if "ignored" in c.lower() and "not defined" in c.lower() or "duplicate" in c.lower()]
+    ignored = [
+        c for c in complaints if ("ignored" in c.lower() and "not defined" in c.lower()) or "duplicate" in c.lower()
+    ]
     lp = highs.getLp()
     if status == highspy.HighsStatus.kError or ignored or not lp.num_col_:
         reason = (ignored or complaints or ["no variables"])[0].replace(str(copy), path.name)
         raise InstanceFileError(f"{path}: is not a valid {suffix[1:].upper()} file ({reason}). Correct the file.")
 
     kinds = list(lp.integrality_) or [highspy.HighsVarType.kContinuous] * lp.num_col_
-    if highs.getHessianNumNz() or not set(kinds) <= {highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger}:
+    if highs.getHessianNumNz() or not set(kinds) <= {
+        highspy.HighsVarType.kContinuous,
+        highspy.HighsVarType.kInteger,
+    }:
         raise InstanceFileError(f"{path}: has quadratic or semi-continuous parts. Only linear instances are read.")
     columns, rows = list(lp.col_names_), list(lp.row_names_)
     if len(set(columns)) != lp.num_col_ or len(set(rows)) != lp.num_row_:

@@ -57,7 +57,11 @@ class Family:
 
 
 _FAMILIES = {
-    "highs": Family(package="highspy", strict=("mip_feasibility_tolerance", "primal_feasibility_tolerance"), gap="mip_rel_gap"),
+    "highs": Family(
+        package="highspy",
+        strict=("mip_feasibility_tolerance", "primal_feasibility_tolerance"),
+        gap="mip_rel_gap",
+    ),
     "scip": Family(sos=True, nonconvex=True, package="PySCIPOpt", strict=("numerics/feastol",)),
     "gurobi": Family(
         sos=True,
@@ -94,7 +98,9 @@ class ExternalSolver:
             raise OptionError(f"solver={solver!r} is not a solver. Pass a name such as 'highs', or a solver object.")
         if isinstance(self.interface, ScipDirect):
             settings = self.interface.config
-            self.interface = Scip(**{name: settings[name] for name in ("solver_options", "threads", "rel_gap", "abs_gap")})
+            self.interface = Scip(
+                **{name: settings[name] for name in ("solver_options", "threads", "rel_gap", "abs_gap")}
+            )
         kind = type(self.interface)
         self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", kind.__name__))
         lineage = " ".join([self.name, *(base.__name__ for base in kind.__mro__)]).lower()
@@ -132,7 +138,10 @@ class ExternalSolver:
         self.seconds += timing.get(f"{self.key}_time") or timing["wall_time"]
         condition = legacy_termination_condition_map.get(results.termination_condition)
         ending = _ENDINGS.get(condition, Ending.FAILED)
-        loaded = _may_have_point(ending) and results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
+        loaded = _may_have_point(ending) and results.solution_status in (
+            SolutionStatus.optimal,
+            SolutionStatus.feasible,
+        )
         if loaded:
             results.solution_loader.load_vars()
         nodes = results.extra_info.value().get("NNodes") or 0

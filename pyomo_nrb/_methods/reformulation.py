@@ -90,7 +90,7 @@ class _Run:
                 return Status.OPTIMAL if iterate.ending is Ending.OPTIMAL else Status.FEASIBLE
             batch = [row for row in broken if row in pending]
             if iterate.ending is not Ending.OPTIMAL or not batch:
-                self.detail = f"Solver '{self.solver.name}' ended with '{iterate.description}', but no point that verifies."
+                self.detail = f"Solver '{self.solver.name}' says '{iterate.description}', but no point verifies."
                 return Status.NUMERICAL_ERROR
             seen_feasible |= iterate.check is not None and iterate.check.bilevel_feasible
             single.protect(batch)

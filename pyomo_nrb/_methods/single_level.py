@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, Objective, TransformationFactory, Var, value
@@ -55,7 +54,9 @@ def choose(task: Task, bilinear: bool) -> tuple[ExternalSolver, str]:
     sos = [component for component in task.reading.logic if component.ctype.__name__ == "SOSConstraint"]
     nonlinear = "the bilinear certificate" if bilinear else f"the nonlinear '{terms[0][1].name}'" if terms else ""
     default = "highs" if config.encoding in ("bigm", "hull") and not nonlinear and not sos else "scip_direct"
-    solver = ExternalSolver(default if config.solver is None else config.solver, config.solver_options.value(), config.tee)
+    solver = ExternalSolver(
+        default if config.solver is None else config.solver, config.solver_options.value(), config.tee
+    )
     family = solver.family
     encoding = config.encoding or ("indicator" if family.sos else "bigm")
     if not family.integer:
@@ -87,7 +88,9 @@ class SingleLevel:
                 component.activate()
             earlier.parent_block().del_component(earlier)
             self._reading = dataclasses.replace(self._reading, generated=None)
-        settings = Settings(derive_bounds=encoding != "indicator" or kind.wants_bounds, vertex_limit=task.config.vertex_limit)
+        settings = Settings(
+            derive_bounds=encoding != "indicator" or kind.wants_bounds, vertex_limit=task.config.vertex_limit
+        )
         self.workspace = Workspace(self._reading, settings, task.clock, ExitStack())
         self.workspace.root.changed_data.deactivate()
         self.protect([])
@@ -180,7 +183,9 @@ class SingleLevel:
         if answer.bound is not None and reading.objective is not None:
             bound = (answer.bound - problem.objective_offset) / problem.objective_scale
         if not answer.loaded:
-            return Iterate(answer.ending, bound if answer.ending is not Ending.FAILED else -math.inf, answer.description)
+            return Iterate(
+                answer.ending, bound if answer.ending is not Ending.FAILED else -math.inf, answer.description
+            )
         for j, variable in enumerate(reading.variables):
             if variable.value is None:  # the solver never saw it, so any value serves
                 variable.set_value(float(np.clip(0, problem.lower[j], problem.upper[j])), skip_validation=True)

@@ -13,13 +13,9 @@ from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedCompon
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_nrb._errors import ModelError
-from pyomo_nrb._modeling.guards import add_guard
+from pyomo_nrb._modeling.guards import UNTRANSFORMED, add_guard
 
 GUARD = "_nrb_untransformed"
-_INSTRUCTION = (
-    "This is a bilevel model. Solve it with SolverFactory(nrb), or apply TransformationFactory(nrb.extended) "
-    "and then gdp.bigm before using another solver"
-)
 _MISSING: Any = object()
 
 
@@ -105,7 +101,7 @@ class NearOptimalRobustLowerLevel(Block):
     def _getitem_when_not_present(self, index: Any) -> Any:
         follower = super()._getitem_when_not_present(index)
         if follower.component(GUARD) is None:
-            add_guard(follower, GUARD, _INSTRUCTION)
+            add_guard(follower, GUARD, UNTRANSFORMED)
         return follower
 
 

@@ -12,20 +12,33 @@ from pyomo.core import Param, Reals
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.constraint import ScalarConstraint
 
+UNTRANSFORMED = (
+    "This is a bilevel model. Solve it with SolverFactory(nrb), or apply TransformationFactory(nrb.extended) "
+    "and then gdp.bigm before using another solver"
+)
+
 
 class Condition(Protocol):
     def holds(self) -> bool: ...
 
 
-class Notice(ScalarBlock):
+class _Speaking(type(ScalarBlock)):  # type: ignore[misc]
+    def __repr__(cls) -> str:
+        return f"<{UNTRANSFORMED}>"
+
+
+class Notice(ScalarBlock, metaclass=_Speaking):
     """Carries the instruction as its name, and the Param.
 
-    Its own ctype hides the Param from loops over the model. While it is active the LP writer refuses it by
-    name, which comes before that writer's complaint about two objectives.
+    Its own ctype hides the Param from loops over the model. The LP writer and `scip_persistent` refuse an
+    active one before they complain of two objectives, and print its name or its type.
     """
 
     def __init__(self) -> None:
         super().__init__(ctype=Notice)
+
+
+Notice.__name__ = "BilevelModel_apply_nrb_extended"  # all that the GAMS and BARON writers print
 
 
 class Guard(ScalarConstraint):

@@ -60,7 +60,11 @@ class Layout:
         lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T.copy()
         return Problem(
             matrix=sparse.csr_array(
-                (np.array(data, dtype=float), np.array(indices, dtype=np.int32), np.array(starts, dtype=np.int32)),
+                (
+                    np.array(data, dtype=float),
+                    np.array(indices, dtype=np.int32),
+                    np.array(starts, dtype=np.int32),
+                ),
                 shape=(len(rows), width),
             ),
             lower=lower,

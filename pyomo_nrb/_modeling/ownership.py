@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core import Block, BooleanVar, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix, Var
+from pyomo.core import Block, BooleanVar, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent, ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
 from pyomo_nrb._modeling.block import FollowerData, declared

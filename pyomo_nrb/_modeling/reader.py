@@ -64,7 +64,9 @@ class _Reader:
         normals, owners, followers = [layout.dense(cost) for cost in costs], np.array(self.owners), []
         for j, block in enumerate(self.blocks):
             own, rows = np.flatnonzero(owners == j), np.array(self.follower_rows[j], dtype=np.intp)
-            followers.append(Follower(block.name, own, rows, int(objectives[j].sense) * normals[j][own], self.deltas[j]))
+            followers.append(
+                Follower(block.name, own, rows, int(objectives[j].sense) * normals[j][own], self.deltas[j])
+            )
         sense = 1 if objective is None else int(objective.sense)
         if robust:
             self.protected.append(Protected(len(self.rows) - 1, sense, robust))
@@ -165,7 +167,9 @@ class _Reader:
         form = linear_form(objectives[0])
         owners = self._mentioned(form.variables)
         guarding = [
-            j for j, block in enumerate(self.blocks) if self.deltas[j] is not None and declared(block, "robust_objective")
+            j
+            for j, block in enumerate(self.blocks)
+            if self.deltas[j] is not None and declared(block, "robust_objective")
         ]
         self._require_linear_in(guarding, objectives[0], form)
         robust = tuple(j for j in guarding if j in owners)

@@ -54,7 +54,8 @@ class Extent:
 
     def can_bind(self, matrix: Sparse, limits: Vector) -> Mask:
         return np.array(
-            [self.maximum(matrix[[i]].toarray()[0], -limit).value >= 0 for i, limit in enumerate(limits)], dtype=bool
+            [self.maximum(matrix[[i]].toarray()[0], -limit).value >= 0 for i, limit in enumerate(limits)],
+            dtype=bool,
         )
 
     def _runaway(self, cost: Vector) -> str:
@@ -94,7 +95,8 @@ def with_response(problem: Problem, j: int, near_optimal: bool) -> Problem:
     extra = len(follower.columns)
     rows = np.array([*follower.rows, *{p.row for p in problem.protected if j in p.followers}], dtype=np.intp)
     original = sparse.csr_array(
-        (problem.matrix.data, problem.matrix.indices, problem.matrix.indptr), (problem.matrix.shape[0], n + extra)
+        (problem.matrix.data, problem.matrix.indices, problem.matrix.indptr),
+        (problem.matrix.shape[0], n + extra),
     )
     nearness = np.zeros((1, n + extra))
     nearness[0, follower.columns], nearness[0, n:] = -follower.cost, follower.cost
@@ -133,7 +135,10 @@ def multiplier_bounds(dual: Dual, subject: str, limit: int, clock: Clock) -> lis
     pattern = abs(dual.own)
     count, parts = connected_components(sparse.bmat([[None, pattern], [pattern.T, None]]), directed=False)
     for part in range(count):
-        rows, columns = np.flatnonzero(parts[: len(bounds)] == part), np.flatnonzero(parts[len(bounds) :] == part)
+        rows, columns = (
+            np.flatnonzero(parts[: len(bounds)] == part),
+            np.flatnonzero(parts[len(bounds) :] == part),
+        )
         if not dual.target[columns].any():
             continue
         piece = Dual(dual.own[rows][:, columns], dual.free[rows], dual.target[columns])

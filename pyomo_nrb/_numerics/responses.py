@@ -125,6 +125,10 @@ def _own_part(entries: _Entries, follower: Follower, width: int) -> Sparse:
     own, support = position[columns] >= 0, np.flatnonzero(follower.cost)
     starts = np.cumsum([0, *np.bincount(rows[own], minlength=len(follower.rows)), len(support)], dtype=np.int32)
     return sparse.csr_array(
-        (np.append(values[own], follower.cost[support]), np.append(position[columns[own]], support).astype(np.int32), starts),
+        (
+            np.append(values[own], follower.cost[support]),
+            np.append(position[columns[own]], support).astype(np.int32),
+            starts,
+        ),
         shape=(len(follower.rows) + 1, len(follower.columns)),
     )

@@ -81,20 +81,29 @@ class LegacySolver(LegacySolverWrapper, Solver):
     def solve(self, model: Any, **keywords: Any) -> Any:
         keywords = {name: value for name, value in keywords.items() if name not in self._NO_FILES}
         # Legacy code passes every setting as an option: ours count as keywords, the rest go to `solver=`.
-        options = {**self.options.value(), **(keywords.pop("options", None) or {}), **keywords.pop("solver_options", {})}
+        options = {
+            **self.options.value(),
+            **(keywords.pop("options", None) or {}),
+            **keywords.pop("solver_options", {}),
+        }
         ours = {name: options.pop(name) for name in list(options) if name in self.config or name == "timelimit"}
-        keywords = {**ours, **keywords, "solver_options": options}
+        keywords = {**ours, **keywords}
         limit = keywords.pop("timelimit", None)
         if limit is not None:
             keywords.setdefault("time_limit", limit)
         config = configure(self.config, keywords)
+        config.solver_options.reset()
+        config.solver_options.set_value(options)
         results, objective = self._solve(model, config)
 
         legacy, solution = self._map_results(model, results)
         legacy.solver.name, legacy.solver.wallclock_time = self.name, results.timing_info.wall_time
         legacy.solver.message = legacy.solver.termination_message = results.extra_info.message
         if results.extra_info.status == "feasible":
-            legacy.solver.status, legacy.solver.termination_condition = SolverStatus.ok, TerminationCondition.feasible
+            legacy.solver.status, legacy.solver.termination_condition = (
+                SolverStatus.ok,
+                TerminationCondition.feasible,
+            )
             solution.status = SolutionStatus.feasible
         if objective is not None:
             problem, bounds = legacy.problem, [results.objective_bound, results.incumbent_objective]

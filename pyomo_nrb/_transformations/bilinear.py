@@ -50,12 +50,14 @@ class Bilinear(Formulation):
         leader = system.matrix.copy()
         leader.data[np.isin(leader.indices, follower.columns)] = 0
         expressions = [
-            limit - total for limit, total in zip(system.limits.tolist(), row_sums(leader, workspace.columns), strict=True)
+            limit - total
+            for limit, total in zip(system.limits.tolist(), row_sums(leader, workspace.columns), strict=True)
         ]
         expressions += [combine(follower.cost, self._response)] * self.has_tolerance
         limits = []
         for label, expression in zip(self.labels, expressions, strict=True):
-            if not isinstance(expression, (int, float)) and label not in block.limit:
+            constant = isinstance(expression, (int, float))
+            if not constant and label not in block.limit:
                 block.limit_definition[label] = block.limit[label] == expression
-            limits.append(block.limit[label] if label in block.limit else expression)
+            limits.append(expression if constant else block.limit[label])
         return limits

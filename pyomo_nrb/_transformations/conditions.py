@@ -34,16 +34,25 @@ def dual_bounds(workspace: Workspace, dual: Dual, binding: Mask, subject: str) -
 
 
 def write_dual(
-    workspace: Workspace, block: Any, dual: Dual, labels: Sequence[str], columns: Indices, bounds: Sequence[Bound]
+    workspace: Workspace,
+    block: Any,
+    dual: Dual,
+    labels: Sequence[str],
+    columns: Indices,
+    bounds: Sequence[Bound],
 ) -> list[Any]:
     """Multipliers and stationarity. Returns the multipliers, in the order of `labels`."""
-    signed = np.flatnonzero(~dual.free)
-    multipliers = workspace.bounded_variables(block, "multiplier", [labels[i] for i in signed], [bounds[i] for i in signed])
-    block.free_multiplier = Var([labels[i] for i in np.flatnonzero(dual.free)])
+    signed = np.flatnonzero(~dual.free).tolist()
+    multipliers = workspace.bounded_variables(
+        block, "multiplier", [labels[i] for i in signed], [bounds[i] for i in signed]
+    )
+    block.free_multiplier = Var([labels[i] for i in np.flatnonzero(dual.free).tolist()])
     multipliers.update(block.free_multiplier.items())
     ordered = [multipliers[label] for label in labels]
     block.stationarity = Constraint(AnySet)
-    for column, total, target in zip(columns, row_sums(sparse.csr_array(dual.own.T), ordered), dual.target, strict=True):
+    for column, total, target in zip(
+        columns, row_sums(sparse.csr_array(dual.own.T), ordered), dual.target, strict=True
+    ):
         name = workspace.problem.names[column]
         workspace.record.sources[name] = workspace.reading.source(column)
         workspace.constrain(block.stationarity, name, total == float(target))
@@ -62,7 +71,7 @@ def write_kkt(
 ) -> dict[str, Any]:
     """KKT conditions, where `rooms` are the expressions limit - activity. Returns the slacks by label."""
     multipliers = write_dual(workspace, block, dual, labels, columns, bounds)
-    signed = np.flatnonzero(~dual.free)
+    signed = np.flatnonzero(~dual.free).tolist()
     slacks = workspace.bounded_variables(block, "slack", [labels[i] for i in signed], [slack_bounds[i] for i in signed])
     block.feasibility = Constraint(AnySet)
     for label, room in zip(labels, rooms, strict=True):
@@ -74,7 +83,10 @@ def write_kkt(
     block.complementarity = Disjunction(AnySet)
     for i in pairs:
         label = labels[i]
-        for disjunct, variable in ((block.binding[label], slacks[label]), (block.unpriced[label], multipliers[i])):
+        for disjunct, variable in (
+            (block.binding[label], slacks[label]),
+            (block.unpriced[label], multipliers[i]),
+        ):
             workspace.restrict(disjunct, "zero", variable <= 0, [variable])
         block.complementarity[label] = [block.binding[label], block.unpriced[label]]
         workspace.record.pairs[block.complementarity[label]] = (slacks[label], multipliers[i])

@@ -27,16 +27,17 @@ def encode(targets: Iterable[Any]) -> None:
     """A complementarity pair becomes one SOS1. Any other disjunct's constraint gets an excess variable,
     which shares an SOS1 with the disjunct's indicator."""
     targets = list(targets)
-    disjunctions = {id(d): d for target in targets for d in _disjunctions(target)}.values()
+    disjunctions = _all_disjunctions(targets)
     for disjunction in disjunctions:
         for disjunct in disjunction.disjuncts:
             for component in disjunct.component_data_objects((Objective, SOSConstraint), active=True):
                 raise UnsupportedModelError(
-                    f"'{component.name}' is inside a Disjunct, where nrb.indicator takes constraints alone. Move it out."
+                    f"'{component.name}' is inside a Disjunct, where nrb.indicator cannot take it. Move it out."
                 )
     for block in [t for t in targets if t.ctype is Block] + [d for j in disjunctions for d in j.disjuncts]:
         if next(block.component_data_objects(LogicalConstraint, active=True), None) is not None:
-            TransformationFactory("core.logical_to_linear").apply_to(block)
+            TransformationFactory("contrib.logical_to_disjunctive").apply_to(block)
+            disjunctions = _all_disjunctions(targets)  # counting constraints add disjunctions
 
     outputs: dict[int, Any] = {}
     for disjunction in disjunctions:
@@ -48,6 +49,10 @@ def encode(targets: Iterable[Any]) -> None:
         disjunction.deactivate()
         for disjunct in disjunction.disjuncts:
             disjunct._deactivate_without_fixing_indicator()
+
+
+def _all_disjunctions(targets: list[Any]) -> list[Any]:
+    return list({id(d): d for target in targets for d in _disjunctions(target)}.values())
 
 
 def _disjunctions(target: Any) -> Iterator[Any]:

@@ -29,5 +29,10 @@ def add_optimality(workspace: Workspace, j: int) -> None:
     block = workspace.new_block(workspace.root.optimality, follower.name, source)
     slacks = write_kkt(workspace, block, dual, system.labels, follower.columns, rooms, slack_bounds, bounds)
     workspace.record.slacks.update(slacks)
+    for row in follower.rows:
+        # `scip_direct` misreads a range whose body has a constant, and the rows above now state it anyway.
+        constraint = workspace.reading.constraints[row]
+        if workspace.reading.constants[row] and constraint.has_lb() and constraint.has_ub() and not constraint.equality:
+            workspace.deactivate(constraint)
     workspace.deactivate(workspace.reading.follower_objectives[j])
     workspace.deactivate(source.component(GUARD))

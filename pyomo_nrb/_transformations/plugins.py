@@ -35,10 +35,12 @@ def _targets(model: Any, targets: Any) -> list[Any]:
     """The members of the targets: by default, the model."""
     if targets is None:
         return [model]
-    members = []
+    members: list[Any] = []
     for target in [targets] if isinstance(targets, (ComponentBase, str)) else targets:
         if not isinstance(target, ComponentBase) or not _is_within(target, model):
-            raise OptionError(f"The target '{target}' is not a component of model '{model.name}'. Pass one of its blocks.")
+            raise OptionError(
+                f"The target '{target}' is not a component of model '{model.name}'. Pass one of its blocks."
+            )
         members += target.values() if target.is_indexed() else [target]
     return members
 

@@ -70,7 +70,10 @@ class Formulation(abc.ABC):
 
 
 def add_robustness(
-    workspace: Workspace, kind: type[Formulation], followers: Iterable[int], rows: Iterable[Protected] | None = None
+    workspace: Workspace,
+    kind: type[Formulation],
+    followers: Iterable[int],
+    rows: Iterable[Protected] | None = None,
 ) -> None:
     """Protect `rows` (by default all) against `followers`. What is protected already stays as it is."""
     problem = workspace.problem

@@ -196,7 +196,10 @@ def editing(reading: Reading, settings: Settings, clock: Clock) -> Iterator[Work
             _first_of(record.supplied[supplied:]),
         )
     if record.unbounded[unbounded:] and settings.derive_bounds:
-        logger.warning("gdp.bigm and gdp.hull cannot encode this model. There is %s.", _first_of(record.unbounded[unbounded:]))
+        logger.warning(
+            "gdp.bigm and gdp.hull cannot encode this model. There is %s.",
+            _first_of(record.unbounded[unbounded:]),
+        )
 
 
 def rounded_up(bound: float) -> float:
@@ -205,7 +208,7 @@ def rounded_up(bound: float) -> float:
 
 
 def combine(coefficients: Vector, terms: Sequence[Any]) -> Any:
-    return quicksum(float(coefficients[j]) * terms[j] for j in np.flatnonzero(coefficients))
+    return quicksum(float(coefficients[j]) * terms[j] for j in np.flatnonzero(coefficients).tolist())
 
 
 def row_sums(matrix: Sparse, terms: Sequence[Any]) -> Iterator[Any]:

@@ -67,7 +67,13 @@ class Node:
 
     def child(self) -> Node:
         return Node(
-            self.relaxed, self.limits, self.released, self.cuts, self.settled, self.bases, depth=self.depth + 1
+            self.relaxed,
+            self.limits,
+            self.released,
+            self.cuts,
+            self.settled,
+            self.bases,
+            depth=self.depth + 1,
         )
 
 

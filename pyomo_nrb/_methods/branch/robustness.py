@@ -69,7 +69,7 @@ class Adversaries:
                 return math.inf
             priced = np.flatnonzero(multipliers)
             reach = np.where(multipliers > 0, rooms[j].down, rooms[j].up)
-            total -= multipliers[priced] @ reach[priced]
+            total -= float(multipliers[priced] @ reach[priced])
         return total
 
     def _violation(self, k: int, quantities: Vector) -> float:
