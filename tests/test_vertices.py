@@ -41,6 +41,21 @@ def backend(request, monkeypatch):
         monkeypatch.setattr(vertices, "_agree", lambda *_: False)
 
 
+def test_a_polyhedron_too_large_for_cdd():
+    rng = np.random.default_rng(1)
+    dual = rng.integers(-4, 9, (14, 5)).astype(float), np.zeros(14, dtype=bool), rng.integers(1, 4, 5) * 1.0
+    found = enumerate_vertices(*dual)
+    assert len(found) > vertices._CDD_BASES
+    assert found == brute_force(*dual)
+
+
+def test_a_number_near_the_tolerance_is_settled_exactly(caplog):
+    dual = np.array([[1, 1], [1, 1 + 1e-9], [0, 1]]), np.zeros(3, dtype=bool), np.array([1, 1 + 5e-10])
+    with caplog.at_level(logging.INFO, "pyomo_nrb"):
+        assert enumerate_vertices(*dual) == [(0.5, 0.5, 0), (1, 0, 0)]
+    assert "exact arithmetic" in caplog.text
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_degenerate_polyhedra_with_lines(seed, backend):
     dual = random_dual(seed)

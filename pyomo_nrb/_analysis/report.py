@@ -64,7 +64,8 @@ class Report:
     def ok(self) -> bool:
         """Whether the values are feasible, optimal for each follower, and robust."""
         finite = self.worst_objective is None or math.isfinite(self.worst_objective)
-        return finite and not self.violations and all(c.ok for c in (*self.followers, *self.constraints))
+        optimal, robust = all(f.ok for f in self.followers), all(c.ok for c in self.constraints)
+        return finite and optimal and robust and not self.violations
 
     def __bool__(self) -> bool:
         return self.ok

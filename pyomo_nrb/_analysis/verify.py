@@ -43,7 +43,7 @@ def report_on(reading: Reading, scaled: Scaled, tolerance: float, notes: tuple[s
     if problem.epigraph is not None:
         objective = float(quantities[-1] + problem.objective_offset)
     elif reading.objective is not None:
-        objective = problem.objective(problem.cost @ point)
+        objective = problem.objective(float(problem.cost @ point))
     constraints = []
     for case in check.worst_cases:
         if case.protected == problem.epigraph:

@@ -107,7 +107,7 @@ class NearOptimalRobustLowerLevel(Block):
 
 class ScalarFollower(FollowerData, NearOptimalRobustLowerLevel):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        FollowerData.__init__(self, component=self)
+        BlockData.__init__(self, component=self)
         NearOptimalRobustLowerLevel.__init__(self, *args, **kwargs)
         self._data[None] = self
         self._index = UnindexedComponent_index

@@ -23,6 +23,10 @@ class TooManyBases(Exception):
     pass
 
 
+class InDoubt(Exception):
+    """Floating point cannot tell whether a number is zero."""
+
+
 def walk(table: Table, free: Mask, preferred: Indices, tolerance: float, limit: int, clock: Clock) -> list[Vector]:
     """The vertices of `table = [matrix | target]`, without the free entries: one per minimal face.
 
@@ -44,12 +48,10 @@ def walk(table: Table, free: Mask, preferred: Indices, tolerance: float, limit: 
         key = pending.pop()
         wanted = [column for column in range(width) if key >> column & 1]
         if tolerance:
-            table, basis = np.linalg.solve(first[:, wanted], first), wanted  # afresh, so no error builds up
+            table, basis = _fresh_table(first, wanted, tolerance), wanted
         else:
             _exchange(table, basis, wanted)
         values = table[:, -2]
-        if (values < -1e3 * tolerance * max(1, np.abs(values).max(initial=0))).any():
-            raise np.linalg.LinAlgError("the walk left the polyhedron")
         vertex = np.zeros(width)
         vertex[basis] = np.where(values > tolerance, values, 0)
         vertices[np.packbits(vertex > 0).tobytes()] = vertex
@@ -61,6 +63,24 @@ def walk(table: Table, free: Mask, preferred: Indices, tolerance: float, limit: 
         if len(seen) > limit:
             raise TooManyBases
     return list(vertices.values())
+
+
+def _fresh_table(first: Vector, basis: list[int], tolerance: float) -> Vector:
+    """Solved for anew, so that no error builds up. Each sign that the walk goes by must be beyond doubt."""
+    try:
+        table = np.linalg.solve(first[:, basis], first)
+    except np.linalg.LinAlgError:
+        raise InDoubt from None
+    _require_clear(table[:, :-1], tolerance)
+    if (table[:, -2] < -tolerance).any():
+        raise InDoubt
+    return table
+
+
+def _require_clear(numbers: Table, tolerance: float) -> None:
+    sizes = np.abs(numbers)
+    if tolerance and ((sizes > tolerance / 100) & (sizes < tolerance * 10)).any():
+        raise InDoubt
 
 
 def _edges(table: Table, tolerance: float) -> list[tuple[int, int]]:
@@ -85,12 +105,14 @@ def _feasible_table(
     for column in [*np.flatnonzero(free).tolist(), *preferred.tolist()]:
         clock.remaining()
         sizes = np.where(unused, np.abs(table[:, column]), 0)
+        _require_clear(sizes, tolerance)
         if unused.any() and sizes.max() > tolerance:
             row = int(sizes.argmax())
             _pivot(table, row, column)
             unused[row] = False
             if not free[column]:
                 pivots[row] = column - int(free[:column].sum())
+    _require_clear(table[unused, -1], tolerance)
     if (np.abs(table[unused, -1]) > tolerance).any():
         return None
     table, basis = table[list(pivots)][:, np.append(~free, True)], list(pivots.values())
@@ -102,6 +124,7 @@ def _feasible_table(
         row = min(negative.tolist(), key=basis.__getitem__)
         candidates = np.flatnonzero(table[row, :-1] < -tolerance)
         if not len(candidates):
+            _require_clear(table[row], tolerance)
             return None
         basis[row] = int(candidates[0])
         _pivot(table, row, basis[row])

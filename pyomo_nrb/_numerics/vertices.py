@@ -1,4 +1,4 @@
-"""The vertices of a dual polyhedron: from cdd, under a limit, and checked unless cdd is exact."""
+"""The vertices of a dual polyhedron, under a limit, and checked unless the arithmetic is exact."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pyomo_nrb._errors import VertexLimitError
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
-from pyomo_nrb._numerics.pivoting import Table, TooManyBases, walk
+from pyomo_nrb._numerics.pivoting import InDoubt, Table, TooManyBases, walk
 from pyomo_nrb._numerics.scaling import balance
 from pyomo_nrb._problem.problem import Indices, Mask, Vector
 from pyomo_nrb._problem.system import Dual
@@ -23,6 +23,7 @@ from pyomo_nrb._problem.system import Dual
 logger = logging.getLogger(__name__)
 
 VERTEX_LIMIT = 20_000
+_CDD_BASES = 100  # cdd also lists every ray, which takes it seconds where the walk meets 1,000 bases
 _ENTRIES_PER_VERTEX = 200  # the limit also bounds the dense table that enumeration works on
 
 
@@ -55,17 +56,19 @@ def _enumerate(table: Vector, free: Mask, limit: int, clock: Clock) -> list[Vect
     unscale = units[: n - 1][~free] / units[n - 1]
     preferred = _likely_basis(scaled, free, clock)
 
-    # cdd can neither count nor be interrupted, so the walk goes first and enforces the limit.
+    # cdd can be neither limited nor interrupted, so the walk goes first and shows how large the job is.
     try:
-        walked = walk(scaled, free, preferred, tolerances.LP, limit, clock)
-    except np.linalg.LinAlgError:
-        walked = None
-    if walked is not None:
+        try:
+            walked = walk(scaled, free, preferred, tolerances.LP, min(limit, _CDD_BASES), clock)
+        except TooManyBases:
+            return [vertex * unscale for vertex in walk(scaled, free, preferred, tolerances.LP, limit, clock)]
         exact_cdd = _exact_cdd()
         if exact_cdd is not None:
             return _double_description(exact_cdd, _fractions(table), free)
         if _agree(walked, scaled, free):
             return [vertex * unscale for vertex in walked]
+    except InDoubt:
+        pass
     logger.info("Floating-point vertex enumeration is in doubt; repeating it in exact arithmetic.")
     return walk(_fractions(table), free, preferred, 0, limit, clock)
 
