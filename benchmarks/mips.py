@@ -18,11 +18,10 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_nrb import read_instance
+from pyomo_nrb._files.sets import moved_rows
 
 MOVED = (6, -6, 14, -14)
 METHODS = {
@@ -42,19 +41,8 @@ class Run:
     megabytes: float
 
 
-def mips_model(path: Path, moved: int, delta: float) -> Any:
-    """Relax integrality, and give the leader the first `moved` follower rows, or the last if it is negative."""
-    model = read_instance(path, delta=delta, relax_integrality=True)
-    rows = list(model.follower.rows.items())
-    model.moved = pyo.Constraint(pyo.Any)
-    for name, row in rows[:moved] if moved > 0 else rows[moved:]:
-        model.moved[name] = row.expr
-        row.deactivate()
-    return model
-
-
 def run(path: Path, moved: int, delta: float, cap: float, options: dict[str, str]) -> Run:
-    model = mips_model(path, moved, delta)
+    model = moved_rows(path, moved, delta)
     start = time.perf_counter()
     info = pyo.SolverFactory("nrb").solve(model, time_limit=cap, **options).extra_info
     seconds = min(cap, time.perf_counter() - start)

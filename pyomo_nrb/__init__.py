@@ -7,7 +7,9 @@ import pyomo.environ  # noqa: F401  (registers the Pyomo plugins that ours build
 
 import pyomo_nrb._solver.solver
 import pyomo_nrb._transformations.plugins  # noqa: F401
+from pyomo_nrb._analysis.radius import DecisionRadius, Radius, decision_radius, radius
 from pyomo_nrb._analysis.report import ConstraintCheck, FollowerCheck, Report, Violation
+from pyomo_nrb._analysis.sweep import relative_delta, sweep
 from pyomo_nrb._analysis.verify import verify
 from pyomo_nrb._errors import (
     InstanceFileError,
@@ -19,11 +21,13 @@ from pyomo_nrb._errors import (
     VertexLimitError,
 )
 from pyomo_nrb._files.instance import read_instance
+from pyomo_nrb._files.sets import mips_instances, random_instance
 from pyomo_nrb._modeling.block import NearOptimalRobustLowerLevel
 from pyomo_nrb._version import __version__
 
 __all__ = [
     "ConstraintCheck",
+    "DecisionRadius",
     "FollowerCheck",
     "InstanceFileError",
     "ModelError",
@@ -31,11 +35,18 @@ __all__ = [
     "NearOptimalRobustLowerLevel",
     "NumericalError",
     "OptionError",
+    "Radius",
     "Report",
     "UnsupportedModelError",
     "VertexLimitError",
     "Violation",
     "__version__",
+    "decision_radius",
+    "mips_instances",
+    "radius",
+    "random_instance",
     "read_instance",
+    "relative_delta",
+    "sweep",
     "verify",
 ]

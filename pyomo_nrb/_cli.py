@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
         help="the follower's tolerance: a number, 'inf', or 'none' for the optimistic problem",
     )
     solve.add_argument("--relax-integrality", action="store_true", help="make every variable continuous")
-    solve.add_argument("--method", default="auto", choices=["auto", *METHODS], help="the algorithm (default: auto)")
+    solve.add_argument("--method", default="auto", choices=list(METHODS), help="the algorithm (default: auto)")
     solve.add_argument("--time-limit", metavar="S", type=_seconds, help="stop after S seconds with the best solution")
     solve.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser

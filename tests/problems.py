@@ -1,9 +1,11 @@
 """Small problems as plain data, the Pyomo models that state them, and a seeded generator."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
+import oracle
 import pyomo.environ as pyo
 
 from pyomo_nrb import NearOptimalRobustLowerLevel
@@ -98,6 +100,13 @@ def random_data(seed, bounded=True):
         followers.append(Lower(columns, rows, cost, delta, int(rng.choice([1, -1])), rng.random() < 0.2))
     rows = [row(list(range(width)), 9, 0.03) for _ in range(rng.integers(1, 4))]
     return Data(bounds, rng.integers(-3, 4, width).tolist(), rows, followers, int(rng.choice([1, -1])), integers)
+
+
+@functools.cache
+def solved_case(seed, bounded):
+    """Random data, and the oracle's answer."""
+    data = random_data(seed, bounded)
+    return data, oracle.solve(data)
 
 
 def rescaled(data, seed, spread):

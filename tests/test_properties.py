@@ -1,19 +1,10 @@
 """Seeded random problems with small integer data, against the brute-force oracle."""
 
-import functools
-
-import oracle
 import pytest
-from problems import build, random_data, rescaled
+from problems import build, rescaled, solved_case
 from routes import close, optimum, solve
 
 from pyomo_nrb import verify
-
-
-@functools.cache
-def case(seed, bounded):
-    data = random_data(seed, bounded)
-    return data, oracle.solve(data)
 
 
 def check(info, expected):
@@ -25,7 +16,7 @@ def check(info, expected):
 @pytest.mark.parametrize("bounded", [True, False])
 @pytest.mark.parametrize("seed", range(150))
 def test_branching_in_any_units(seed, bounded):
-    data, expected = case(seed, bounded)
+    data, expected = solved_case(seed, bounded)
     check(solve(build(data)), expected)
     check(solve(build(rescaled(data, seed, spread=4))), expected)
 
@@ -33,7 +24,7 @@ def test_branching_in_any_units(seed, bounded):
 @pytest.mark.parametrize("route", ["extended+bigm", "extended+hull", "adversary+bigm"])
 @pytest.mark.parametrize("seed", range(60))
 def test_transformations(seed, route):
-    data, (_, objective) = case(seed, True)
+    data, (_, objective) = solved_case(seed, True)
     m = build(data)
     assert optimum(m, route) == close(objective, 1e-5)
     assert objective is None or verify(m, tolerance=1e-5).ok
@@ -42,17 +33,17 @@ def test_transformations(seed, route):
 @pytest.mark.parametrize("method", ["extended", "lazy", "adversary_kkt"])
 @pytest.mark.parametrize("seed", [*range(40), 129, 143])  # on the last two, SCIP alone calls a wrong point optimal
 def test_reformulation_methods_without_bounds(seed, method):
-    data, expected = case(seed, False)
+    data, expected = solved_case(seed, False)
     check(solve(build(data), method=method), expected)
 
 
 @pytest.mark.parametrize("seed", [*range(15), 132])  # on the last, SCIP's default cuts lose the optimum
 def test_bilinear_method(seed):
-    data, (verdict, objective) = case(seed, True)
+    data, (verdict, objective) = solved_case(seed, True)
     info = solve(build(data), method="bilinear")
     assert (info.reason or info.status, info.objective) == (verdict, close(objective, 1e-5))
 
 
 def test_the_seeds_reach_every_verdict():
-    verdicts = {case(seed, False)[1][0] for seed in range(40)}
+    verdicts = {solved_case(seed, False)[1][0] for seed in range(40)}
     assert verdicts == {"optimal", "unbounded", "bilevel_infeasible", "not_robust"}

@@ -5,15 +5,15 @@ import json
 
 import pyomo.environ as pyo
 import pytest
-from mips import mips_model
 from routes import close, optimum, solve
 
-from pyomo_nrb import NearOptimalRobustLowerLevel, UnsupportedModelError, read_instance, verify
+from pyomo_nrb import NearOptimalRobustLowerLevel, UnsupportedModelError, mips_instances, read_instance, verify
+from pyomo_nrb._files.sets import moved_rows
 
 
 def instance(shared, name, moved, delta):
     path = next(shared.glob(f"instances/general/**/{name}.mps"))
-    return mips_model(path, moved, delta) if moved else read_instance(path, delta=delta, relax_integrality=True)
+    return moved_rows(path, moved, delta)
 
 
 def optima(shared):
@@ -41,6 +41,15 @@ def test_reformulations_on_real_instances(shared, route):
     for row in rows:
         m = instance(shared, row["instance"], row["moved"], row["delta"])
         assert optimum(m, route) == close(row["objective"], 1e-4), row
+
+
+def test_the_papers_sets(shared):
+    known = {f"{row['instance']}{row['moved']:+d}": row for row in optima(shared) if row["delta"] == 0.1}
+    for collection, moved in (("MIPS", 6), ("ALTMIPS", 14)):
+        models = list(mips_instances(shared, collection, delta=0.1))
+        assert len(models) == 100 and all(len(m.rows) == moved for m in models)
+        for m in models[:4]:
+            assert solve(m).objective == close(known[m.name]["objective"], 1e-7)
 
 
 def test_a_time_limit_returns_a_verified_incumbent_and_a_bound(shared):

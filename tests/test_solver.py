@@ -209,10 +209,10 @@ def test_a_solver_object_takes_options_and_keeps_its_own():
 
 
 def test_a_wrong_answer_is_never_optimal(monkeypatch):
-    honest = METHODS["branch"]
+    honest = METHODS["auto"]
     monkeypatch.setitem(
         METHODS,
-        "branch",
+        "auto",
         lambda task: dataclasses.replace(honest(task), point=honest(task).point * 0 + [1, 3]),
     )
     m = bounded_example()
@@ -223,8 +223,8 @@ def test_a_wrong_answer_is_never_optimal(monkeypatch):
 
 
 def test_an_answer_without_a_matching_bound_is_only_feasible(monkeypatch):
-    honest = METHODS["branch"]
-    monkeypatch.setitem(METHODS, "branch", lambda task: dataclasses.replace(honest(task), bound=-29))
+    honest = METHODS["auto"]
+    monkeypatch.setitem(METHODS, "auto", lambda task: dataclasses.replace(honest(task), bound=-29))
     results = pyo.SolverFactory("nrb").solve(bounded_example())
     assert results.solver.termination_condition == pyo.TerminationCondition.feasible
 
@@ -241,10 +241,10 @@ def test_a_failure_in_any_lp_gives_no_false_verdict(failure, monkeypatch):
                 raise failure
             return honest(self, *arguments)
 
-        def run(self, flaky=flaky):
+        def run(self, give_up, flaky=flaky):
             with monkeypatch.context() as patch:
                 patch.setattr(LinearProgram, "solve", flaky)
-                return searching(self)
+                return searching(self, give_up)
 
         monkeypatch.setattr(Search, "run", run)
         info = solve(bounded_example())

@@ -189,7 +189,7 @@ def test_a_separable_follower_is_bounded_part_by_part():
 def test_a_runaway_enumeration_stops_and_leaves_the_model(steps):
     m = transform(dense_model(25, 25), *steps)
     before = printed(m)
-    with pytest.raises(VertexLimitError, match=r"'limit'.*vertex_limit=20000.*method=\"branch\""):
+    with pytest.raises(VertexLimitError, match=r"'limit'.*vertex_limit=100000.*method=\"branch\""):
         transform(m, "nrb.extended")
     assert printed(m) == before
     assert solve(m).status == "optimal"

@@ -43,7 +43,7 @@ def backend(request, monkeypatch):
 
 def test_a_polyhedron_too_large_for_cdd():
     rng = np.random.default_rng(1)
-    dual = rng.integers(-4, 9, (14, 5)).astype(float), np.zeros(14, dtype=bool), rng.integers(1, 4, 5) * 1.0
+    dual = rng.integers(-4, 9, (17, 5)).astype(float), np.zeros(17, dtype=bool), rng.integers(1, 4, 5) * 1.0
     found = enumerate_vertices(*dual)
     assert len(found) > vertices._CDD_BASES
     assert found == brute_force(*dual)

@@ -19,6 +19,8 @@ class FollowerCheck:
     optimum: float
     """Infinite if the follower's problem is unbounded, NaN if it is infeasible."""
     gap: float
+    near_optimal_set_bounded: bool | None
+    """None if the follower has no delta, or no optimum."""
     ok: bool
 
 
@@ -37,6 +39,8 @@ class ConstraintCheck:
     """The room left at `worst_case`; negative if the constraint breaks."""
     response: dict[str, float] | None
     """That response, by variable name. None if the worst case is unbounded or undefined."""
+    safe_distance: float
+    """No response within this Euclidean distance of the current one breaks the constraint."""
     ok: bool
 
 
@@ -75,14 +79,18 @@ class Report:
         if self.objective is not None:
             worst = "" if self.worst_objective is None else f", at worst {self.worst_objective:.10g}"
             lines.append(f"Leader's objective: {self.objective:.10g}{worst}")
+        extent = {True: "bounded", False: "unbounded", None: "-"}
         lines += table(
-            ("follower", "delta", "objective", "optimum", "gap", ""),
-            [(f.name, f.delta, f.objective, f.optimum, f.gap, "ok" if f.ok else "FAILS") for f in self.followers],
+            ("follower", "delta", "objective", "optimum", "gap", "near-optimal set", ""),
+            [
+                (f.name, f.delta, f.objective, f.optimum, f.gap, extent[f.near_optimal_set_bounded], _mark(f.ok))
+                for f in self.followers
+            ],
         )
         lines += table(
-            ("protected", "value", "worst case", "", "bound", "margin", ""),
+            ("protected", "value", "worst case", "", "bound", "margin", "safe distance", ""),
             [
-                (c.name, c.value, c.worst_case, c.sense, c.bound, c.margin, "ok" if c.ok else "BREAKS")
+                (c.name, c.value, c.worst_case, c.sense, c.bound, c.margin, c.safe_distance, _mark(c.ok))
                 for c in self.constraints
             ],
         )
@@ -102,6 +110,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
     widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
     justified = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
     return ["", *("  ".join(row).rstrip() for row in justified)]
+
+
+def _mark(ok: bool) -> str:
+    return "ok" if ok else "FAILS"
 
 
 def _values(response: dict[str, float]) -> str:

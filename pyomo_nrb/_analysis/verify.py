@@ -66,21 +66,27 @@ def _follower(reading: Reading, check: Check, point: Vector, j: int) -> Follower
     normal, constant = reading.follower_costs[j]
     current = normal @ point + constant
     optimum = current - int(reading.follower_objectives[j].sense) * result.gap
-    return FollowerCheck(follower.name, follower.delta, float(current), float(optimum), result.gap, result.ok)
+    return FollowerCheck(
+        follower.name, follower.delta, float(current), float(optimum), result.gap, result.bounded, result.ok
+    )
 
 
 def _constraint(reading: Reading, case: WorstCase, quantities: Vector) -> ConstraintCheck:
     problem, row, side = reading.problem, case.protected.row, case.protected.side
     quantity, constant = problem.width + row, reading.constants[row]
     bound = float((problem.upper if side > 0 else problem.lower)[quantity] + constant)
+    normal, _ = problem.inequality(case.protected)
+    lipschitz = math.hypot(*(np.linalg.norm(normal[problem.followers[j].columns]) for j in case.protected.followers))
+    value = float(quantities[quantity] + constant)
     return ConstraintCheck(
         name=problem.row_name(row),
         sense="<=" if side > 0 else ">=",
         bound=bound,
-        value=float(quantities[quantity] + constant),
+        value=value,
         worst_case=bound - side * case.margin,
         margin=case.margin,
         response=_response(problem, case),
+        safe_distance=max(0.0, side * (bound - value)) / lipschitz,
         ok=case.ok,
     )
 

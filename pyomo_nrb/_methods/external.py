@@ -5,19 +5,20 @@ from __future__ import annotations
 import enum
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
-from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
 
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._methods.scip import Scip
+from pyomo_nrb._methods.interfaces import Gurobi, Scip
 from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._transformations.indicator import Implication
 
 
 class Ending(enum.Enum):
@@ -48,12 +49,14 @@ class Family:
 
     sos: bool = False
     nonconvex: bool = False
+    """Nonconvex quadratics."""
+    general: bool = False
+    """Other nonlinear functions."""
     integer: bool = True
     package: str = ""
     strict: tuple[str, ...] = ()
     """Its feasibility tolerances."""
     gap: str = ""
-    time_limit: str = ""
 
 
 _FAMILIES = {
@@ -62,19 +65,18 @@ _FAMILIES = {
         strict=("mip_feasibility_tolerance", "primal_feasibility_tolerance"),
         gap="mip_rel_gap",
     ),
-    "scip": Family(sos=True, nonconvex=True, package="PySCIPOpt", strict=("numerics/feastol",)),
+    "scip": Family(sos=True, nonconvex=True, general=True, package="PySCIPOpt", strict=("numerics/feastol",)),
     "gurobi": Family(
         sos=True,
         nonconvex=True,
         package="gurobipy",
         strict=("IntFeasTol", "FeasibilityTol"),
         gap="MIPGap",
-        time_limit="TimeLimit",
     ),
     "cplex": Family(sos=True, package="cplex", gap="mip_tolerances_mipgap"),
     "xpress": Family(sos=True, nonconvex=True, package="xpress"),
     "cbc": Family(sos=True),
-    "baron": Family(nonconvex=True),
+    "baron": Family(nonconvex=True, general=True),
     "ipopt": Family(integer=False),
 }
 _ALIASES = {"scip": "scip_direct", "scip_persistent": "scip_direct", "gurobi": "gurobi_persistent"}
@@ -87,7 +89,6 @@ class Answer:
     loaded: bool
     """Whether the model now holds a solution."""
     bound: float | None
-    nodes: int
     description: str
 
 
@@ -96,11 +97,6 @@ class ExternalSolver:
         self.interface = _by_name(solver) if isinstance(solver, str) else solver
         if not callable(getattr(self.interface, "solve", None)):
             raise OptionError(f"solver={solver!r} is not a solver. Pass a name such as 'highs', or a solver object.")
-        if isinstance(self.interface, ScipDirect):
-            settings = self.interface.config
-            self.interface = Scip(
-                **{name: settings[name] for name in ("solver_options", "threads", "rel_gap", "abs_gap")}
-            )
         kind = type(self.interface)
         self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", kind.__name__))
         lineage = " ".join([self.name, *(base.__name__ for base in kind.__mro__)]).lower()
@@ -109,10 +105,14 @@ class ExternalSolver:
         if not _available(self.interface):
             remedy = f"pip install {self.family.package}" if self.family.package else "put it on the PATH"
             raise OptionError(f"Solver '{self.name}' is not available. Install it ({remedy}), or leave solver= out.")
-        self.seconds = 0.0
+        self.interface = _our_version(self.interface, self.key)
+        self.has_indicators = isinstance(self.interface, (Scip, Gurobi))
+        self.seconds, self.nodes = 0.0, 0
         self._options, self._tee = options, tee
 
-    def solve(self, model: Any, seconds: float, strict: bool) -> Answer:
+    def solve(self, model: Any, seconds: float, strict: bool, implications: Sequence[Implication]) -> Answer:
+        if self.has_indicators:
+            self.interface.implications = implications
         # A solver's default gap, often 1e-4, would not prove optimality.
         options: dict[str, Any] = {self.family.gap: tolerances.GAP} if self.family.gap else {}
         options.update(dict.fromkeys(self.family.strict if strict else (), tolerances.LP))
@@ -144,15 +144,12 @@ class ExternalSolver:
         )
         if loaded:
             results.solution_loader.load_vars()
-        nodes = results.extra_info.value().get("NNodes") or 0
-        return Answer(ending, loaded, results.objective_bound, int(nodes), results.termination_condition.name)
+        extra = results.extra_info.value()
+        self.nodes += int(extra.get("NNodes") or extra.get("NodeCount") or extra.get("mip_node_count") or 0)
+        return Answer(ending, loaded, results.objective_bound, results.termination_condition.name)
 
     def _solve_legacy(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
-        keywords: dict[str, Any] = {}
-        if limit is not None and self.family.time_limit:
-            options = {**options, self.family.time_limit: limit}
-        elif limit is not None:
-            keywords["timelimit"] = math.ceil(limit)
+        keywords = {} if limit is None else {"timelimit": math.ceil(limit)}
         if hasattr(self.interface, "set_instance"):
             self.interface.set_instance(model)
         start = time.perf_counter()
@@ -166,12 +163,22 @@ class ExternalSolver:
             model.solutions.load_from(results)
         problem = results.problem
         bound = problem.upper_bound if str(problem.sense) == "maximize" else problem.lower_bound
-        return Answer(ending, loaded, bound if isinstance(bound, (int, float)) else None, 0, str(condition))
+        return Answer(ending, loaded, bound if isinstance(bound, (int, float)) else None, str(condition))
 
 
 def _may_have_point(ending: Ending) -> bool:
     """SCIP returns a 'feasible' point of size 1e20 for an unbounded problem."""
     return ending not in (Ending.INFEASIBLE, Ending.UNBOUNDED, Ending.INFEASIBLE_OR_UNBOUNDED)
+
+
+def _our_version(interface: Any, key: str) -> Any:
+    """Swap one of Pyomo's own SCIP or Gurobi interfaces for ours, with the same options."""
+    ours = {"scip": Scip, "gurobi": Gurobi}.get(key)
+    if ours is None or not type(interface).__module__.startswith("pyomo.") or not ours().available():
+        return interface
+    if not isinstance(interface, SolverBase):
+        return ours(solver_options=dict(interface.options))
+    return ours(**{name: interface.config[name] for name in ("solver_options", "threads", "rel_gap", "abs_gap")})
 
 
 def _by_name(name: str) -> Any:

@@ -15,6 +15,9 @@ class Status(enum.Enum):
     UNBOUNDED = enum.auto()
     BILEVEL_INFEASIBLE = enum.auto()
     NOT_ROBUST = enum.auto()
+    NONE_FOUND = enum.auto()
+    GAVE_UP = enum.auto()
+    """Region branching leaves the problem to another method. The solver never sees this."""
     TIME_LIMIT = enum.auto()
     INTERRUPTED = enum.auto()
     NUMERICAL_ERROR = enum.auto()
@@ -36,4 +39,6 @@ class Outcome:
     """Values for the leader's Boolean variables."""
     solver_time: float | None = None
     """The seconds spent inside an external solver."""
+    method: str = ""
+    """The method that `auto` chose."""
     detail: str = ""

@@ -9,18 +9,19 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
+from pyomo.core import Any as AnySet
 from pyomo.core import Constraint, Objective, TransformationFactory, Var, value
 from pyomo.core.plugins.transform.logical_to_linear import update_boolean_vars_from_binary
 from pyomo.gdp import GDP_Error
 
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
-from pyomo_nrb._methods.external import Ending, ExternalSolver
+from pyomo_nrb._methods.external import Answer, Ending, ExternalSolver
 from pyomo_nrb._methods.task import Task
-from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._modeling.reader import read_copy
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.check import Check, check_point
 from pyomo_nrb._problem.problem import Protected, Vector
-from pyomo_nrb._transformations.indicator import encode
+from pyomo_nrb._transformations.indicator import Implication, encode
 from pyomo_nrb._transformations.robustness import Formulation, add_robustness
 from pyomo_nrb._transformations.workspace import Settings, Workspace
 
@@ -51,6 +52,7 @@ class Iterate:
 def choose(task: Task, bilinear: bool) -> tuple[ExternalSolver, str]:
     """The solver and the encoding, refusing a pairing that cannot work."""
     config, terms = task.config, task.reading.terms
+    general = [component for term, component in terms if term.polynomial_degree() != 2]
     sos = [component for component in task.reading.logic if component.ctype.__name__ == "SOSConstraint"]
     nonlinear = "the bilinear certificate" if bilinear else f"the nonlinear '{terms[0][1].name}'" if terms else ""
     default = "highs" if config.encoding in ("bigm", "hull") and not nonlinear and not sos else "scip_direct"
@@ -63,6 +65,8 @@ def choose(task: Task, bilinear: bool) -> tuple[ExternalSolver, str]:
         problem, remedy = "disjunctions", "solver='scip_direct'"
     elif nonlinear and not family.nonconvex:
         problem, remedy = nonlinear, "solver='scip_direct'"
+    elif general and not family.general:
+        problem, remedy = f"'{general[0].name}', which is not quadratic", "solver='scip_direct'"
     elif sos and not family.sos:
         problem, remedy = f"the SOS constraint '{sos[0].name}'", "solver='scip_direct'"
     elif encoding == "indicator" and not family.sos:
@@ -76,23 +80,21 @@ class SingleLevel:
     """Starts as the optimistic problem."""
 
     def __init__(self, task: Task, kind: type[Formulation], solver: ExternalSolver, encoding: str) -> None:
-        self.nodes = 0
         self.protected: list[Protected] = []
         self._task, self._kind, self._solver, self._encoding = task, kind, solver, encoding
         self._strict = False
-        self._reading = read_model(task.reading.model.clone())
-        self.model = self._reading.model
-        earlier = self._reading.generated
-        if earlier is not None:  # the user's own transformation may be stale, and is not needed
-            for component in earlier.record.deactivated:
-                component.activate()
-            earlier.parent_block().del_component(earlier)
-            self._reading = dataclasses.replace(self._reading, generated=None)
+        self._implications: list[Implication] = []
+        self._reading = read_copy(task.reading.model)
+        self.model, config = self._reading.model, task.config
         settings = Settings(
-            derive_bounds=encoding != "indicator" or kind.wants_bounds, vertex_limit=task.config.vertex_limit
+            derive_bounds=encoding != "indicator" or kind.wants_bounds,
+            vertex_limit=config.vertex_limit,
+            primal_rows=config.primal_rows,
+            strong_duality=config.strong_duality,
         )
         self.workspace = Workspace(self._reading, settings, task.clock, ExitStack())
         self.workspace.root.changed_data.deactivate()
+        self.workspace.root.restrictions = Constraint(AnySet)
         self.protect([])
         self._floors = self._add_floor()
 
@@ -100,6 +102,11 @@ class SingleLevel:
         rows = list(rows)
         add_robustness(self.workspace, self._kind, range(len(self._reading.followers)), rows)
         self.protected += rows
+
+    def restrict(self, normal: Vector, limit: float) -> None:
+        """Add `normal @ w <= limit`."""
+        rows = self.workspace.root.restrictions
+        self.workspace.constrain(rows, len(rows), self.workspace.dot(normal) <= float(limit))
 
     def solve(self) -> Iterate:
         self._encode()
@@ -119,7 +126,7 @@ class SingleLevel:
         objectives = list(self.model.component_data_objects(Objective, active=True))
         for objective in objectives:
             objective.deactivate()
-        ending = self._solver.solve(self.model, self._task.clock.remaining(), self._strict).ending
+        ending = self._call_solver().ending
         for objective in objectives:
             objective.activate()
         return Ending.INFEASIBLE if ending is Ending.INFEASIBLE_OR_UNBOUNDED else ending
@@ -162,7 +169,7 @@ class SingleLevel:
 
     def _encode(self) -> None:
         if self._encoding == "indicator":
-            encode([self.model])
+            encode([self.model], self._implications if self._solver.has_indicators else None)
             return
         unbounded = self.workspace.record.unbounded
         try:
@@ -175,9 +182,11 @@ class SingleLevel:
                 "or use solver='scip_direct' with encoding='indicator', or method='branch'."
             ) from None
 
+    def _call_solver(self) -> Answer:
+        return self._solver.solve(self.model, self._task.clock.remaining(), self._strict, self._implications)
+
     def _solve_once(self) -> Iterate:
-        answer = self._solver.solve(self.model, self._task.clock.remaining(), self._strict)
-        self.nodes += answer.nodes
+        answer = self._call_solver()
         problem, reading = self._reading.problem, self._reading
         bound = -math.inf
         if answer.bound is not None and reading.objective is not None:

@@ -43,7 +43,7 @@ class FollowerData(BlockData):
         is_new_component = isinstance(value, Component) and value.parent_block() is None
         if name == "delta" and not is_new_component and self.component(name) is None:
             _require_delta(value)
-            self.__dict__["_nrb_delta"] = (value,)
+            override(self, delta=value)
         else:
             super().__setattr__(name, value)
 
@@ -122,13 +122,18 @@ class IndexedFollower(NearOptimalRobustLowerLevel):
             return
         self._nrb_declaration.delta = value
         for follower in self.values():
-            follower.__dict__.pop("_nrb_delta", None)
+            follower.__dict__.get("_nrb_overrides", {}).pop("delta", None)
+
+
+def override(follower: Any, **keywords: Any) -> None:
+    """Change keywords for this follower alone."""
+    follower.__dict__.setdefault("_nrb_overrides", {}).update(keywords)
 
 
 def declared(follower: Any, keyword: str) -> Any:
     """The value of one of the block's keywords for this follower."""
-    if keyword == "delta" and "_nrb_delta" in follower.__dict__:
-        return follower.__dict__["_nrb_delta"][0]
+    if keyword in follower.__dict__.get("_nrb_overrides", ()):
+        return follower.__dict__["_nrb_overrides"][keyword]
     component, index = follower.parent_component(), follower.index()
     value = getattr(component.__dict__["_nrb_declaration"], keyword)
     if _is_rule(value):

@@ -19,6 +19,8 @@ class Record:
     """The user's component behind each label."""
     slacks: dict[str, Any] = field(default_factory=dict)
     """The slack variable of each follower inequality, by label."""
+    multipliers: dict[str, Any] = field(default_factory=dict)
+    """The multiplier of each follower constraint, by label."""
     pairs: Any = field(default_factory=ComponentMap)
     """By complementarity disjunction: its slack and its multiplier."""
     robustness: dict[str, str] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -23,6 +24,16 @@ from pyomo_nrb._problem.problem import Follower, Protected
 def read_model(model: Any) -> Reading:
     with quietly():
         return _Reader(Ownership(model)).read(model)
+
+
+def read_copy(model: Any) -> Reading:
+    """Read a clone of the model as it was declared. A transformation of the user's may be stale, so it goes."""
+    reading = read_model(model.clone())
+    if reading.generated is not None:
+        for component in reading.generated.record.deactivated:
+            component.activate()
+        reading.generated.parent_block().del_component(reading.generated)
+    return dataclasses.replace(reading, generated=None)
 
 
 def read_delta(follower: Any) -> float | None:

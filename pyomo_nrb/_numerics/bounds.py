@@ -15,7 +15,7 @@ from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
 from pyomo_nrb._numerics.scaling import scale
 from pyomo_nrb._numerics.vertices import dual_vertices
-from pyomo_nrb._problem.problem import EPIGRAPH, Indices, Mask, Problem, Sparse, Vector
+from pyomo_nrb._problem.problem import EPIGRAPH, Indices, Mask, Problem, Sparse, Vector, linear_system
 from pyomo_nrb._problem.system import Dual, System
 
 _PADDING = 1e-6  # far above the LPs' own error, so that a bound is never too small
@@ -57,6 +57,17 @@ class Extent:
             [self.maximum(matrix[[i]].toarray()[0], -limit).value >= 0 for i, limit in enumerate(limits)],
             dtype=bool,
         )
+
+    def admits(self, tight: Indices) -> bool:
+        """Whether these quantities can reach their upper bounds together."""
+        problem = self._scaled.problem
+        lower, limits = problem.lower.copy(), problem.upper[tight]
+        lower[tight] = limits - _PADDING * np.maximum(1, np.abs(limits))
+        self._lp.set_bounds(lower, problem.upper)
+        try:
+            return self._lp.solve() is not LPStatus.INFEASIBLE
+        finally:
+            self._lp.set_bounds(problem.lower, problem.upper)
 
     def _runaway(self, cost: Vector) -> str:
         """The column that an unbounded ray moves most."""
@@ -128,6 +139,18 @@ def binding_part(problem: Problem, j: int, system: System, clock: Clock) -> Syst
     return system.take(reachable | system.equality)
 
 
+def attainable(problem: Problem, j: int, system: System, supports: Mask, clock: Clock) -> Mask:
+    """For each set of follower j's constraints: whether a response can meet them all at a robust solution.
+
+    A dual vertex is optimal only where the constraints that it prices are tight, so the others can go.
+    """
+    relaxation = with_response(problem, j, near_optimal=False)
+    matrix = sparse.vstack([relaxation.matrix, at_copy(system.matrix, problem.followers[j].columns)])
+    lower = np.append(relaxation.lower, np.full(len(system.limits), -math.inf))
+    extent = Extent(linear_system(matrix, lower, np.append(relaxation.upper, system.limits)), clock)
+    return np.array([extent.admits(len(relaxation.lower) + np.flatnonzero(s)) for s in supports], dtype=bool)
+
+
 def multiplier_bounds(dual: Dual, subject: str, limit: int, clock: Clock) -> list[Bound]:
     """Each multiplier's largest value over the minimal faces, one of which is always optimal."""
     bounds = [Bound(0.0)] * dual.own.shape[0]
@@ -155,17 +178,8 @@ def multiplier_bounds(dual: Dual, subject: str, limit: int, clock: Clock) -> lis
 def _polyhedron_maxima(dual: Dual, clock: Clock) -> list[float]:
     """Each multiplier's maximum over the whole polyhedron, which is finite for some."""
     count = len(dual.free)
-    problem = Problem(
-        matrix=sparse.csr_array(dual.own.T),
-        lower=np.append(np.where(dual.free, -math.inf, 0), dual.target),
-        upper=np.append(np.full(count, math.inf), dual.target),
-        names=("",) * (count + len(dual.target)),
-        step=np.zeros(count),
-        cost=np.zeros(count),
-        followers=(),
-        protected=(),
-    )
-    extent = Extent(problem, clock)
+    lower, upper = np.where(dual.free, -math.inf, 0), np.full(count, math.inf)
+    extent = Extent(linear_system(dual.own.T, np.append(lower, dual.target), np.append(upper, dual.target)), clock)
     try:
         return [max(0.0, extent.maximum(np.eye(1, count, i)[0]).value) for i in range(count)]
     except NumericalError:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.deviation import is_bounded
 from pyomo_nrb._numerics.lp import LPStatus
 from pyomo_nrb._numerics.responses import Responses
 from pyomo_nrb._numerics.scaling import Scaled
@@ -19,6 +21,8 @@ class Optimality:
     gap: float
     """The follower's cost less its optimum: inf if it is unbounded, nan if it has no feasible response."""
     ok: bool
+    bounded: bool | None = None
+    """Whether its near-optimal set is bounded; None without a delta or an optimum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +83,9 @@ def check_point(scaled: Scaled, point: Vector, tolerance: float) -> Check:
     for j in {j for protected in problem.protected for j in protected.followers} & adversaries.keys():
         adversaries[j].place_adversary(adversaries[j].room(at_optimum))
     worst_cases = tuple(_worst_case(scaled, p, adversaries, point, optimal, tolerance) for p in problem.protected)
+    for j, responses in adversaries.items():
+        if responses.follower.delta is not None:
+            followers[j] = dataclasses.replace(followers[j], bounded=is_bounded(responses))
     return Check(excess * units, violated, fractional, tuple(followers), worst_cases)
 
 

@@ -68,7 +68,7 @@ def walk(table: Table, free: Mask, preferred: Indices, tolerance: float, limit: 
 def _fresh_table(first: Vector, basis: list[int], tolerance: float) -> Vector:
     """Solved for anew, so that no error builds up. Each sign that the walk goes by must be beyond doubt."""
     try:
-        table = np.linalg.solve(first[:, basis], first)
+        table: Any = np.linalg.solve(first[:, basis], first)
     except np.linalg.LinAlgError:
         raise InDoubt from None
     _require_clear(table[:, :-1], tolerance)

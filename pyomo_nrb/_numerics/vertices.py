@@ -22,9 +22,9 @@ from pyomo_nrb._problem.system import Dual
 
 logger = logging.getLogger(__name__)
 
-VERTEX_LIMIT = 20_000
+VERTEX_LIMIT = 100_000
 _CDD_BASES = 100  # cdd also lists every ray, which takes it seconds where the walk meets 1,000 bases
-_ENTRIES_PER_VERTEX = 200  # the limit also bounds the dense table that enumeration works on
+_ENTRIES_PER_VERTEX = 40  # the limit also bounds the dense table that enumeration works on
 
 
 def dual_vertices(dual: Dual, subject: str, limit: int, clock: Clock) -> Vector:

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Vector: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -95,3 +96,9 @@ class Problem:
         if quantity >= self.width and not two_sided:
             return self.names[quantity]
         return self.names[quantity] + (".ub" if side > 0 else ".lb")
+
+
+def linear_system(matrix: Sparse, lower: Vector, upper: Vector) -> Problem:
+    """Bounds on the quantities, and nothing else."""
+    width = matrix.shape[1]
+    return Problem(sparse.csr_array(matrix), lower, upper, ("",) * len(lower), np.zeros(width), np.zeros(width), (), ())

@@ -45,6 +45,14 @@ def system_of(problem: Problem, follower: Follower) -> System:
     return System(matrix, np.array([limit for _, _, limit in sides], dtype=float), equality, labels, quantities)
 
 
+def leader_part(system: System, follower: Follower) -> Sparse:
+    """The paper's A."""
+    part = system.matrix.copy()
+    part.data[np.isin(part.indices, follower.columns)] = 0
+    part.eliminate_zeros()
+    return part
+
+
 @dataclass(frozen=True, eq=False)
 class Dual:
     """The multipliers of maximising `target @ z` over rows `own @ z <= ...`.

@@ -10,23 +10,24 @@ from pyomo.common.config import ConfigValue, PositiveInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._methods import reformulation
+from pyomo_nrb._methods import auto, expansion, heuristic
 from pyomo_nrb._methods.branch import method as branch
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.single_level import ENCODINGS
 from pyomo_nrb._methods.task import Task
-from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._numerics.vertices import VERTEX_LIMIT
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
 from pyomo_nrb._transformations.disjunctive import Disjunctive
+from pyomo_nrb._transformations.workspace import declare_shared_options
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {
+    "auto": auto.solve,
     "branch": branch.solve,
-    "extended": partial(reformulation.solve, kind=Disjunctive, lazily=False),
-    "lazy": partial(reformulation.solve, kind=Disjunctive, lazily=True),
-    "bilinear": partial(reformulation.solve, kind=Bilinear, lazily=False),
-    "adversary_kkt": partial(reformulation.solve, kind=AdversaryKKT, lazily=True),
+    "extended": partial(expansion.solve, kind=Disjunctive, lazily=False),
+    "lazy": partial(expansion.solve, kind=Disjunctive, lazily=True),
+    "heuristic": heuristic.solve,
+    "bilinear": partial(expansion.solve, kind=Bilinear, lazily=False),
+    "adversary_kkt": partial(expansion.solve, kind=AdversaryKKT, lazily=True),
 }
 
 
@@ -44,20 +45,18 @@ def new_config() -> Any:
     # An infeasible model is an answer, not an exception.
     config.get("raise_exception_on_nonoptimal_result").set_default_value(False)
     config.raise_exception_on_nonoptimal_result = False
-    config.declare("method", ConfigValue("auto", _one_of("auto", *METHODS), "The algorithm."))
+    config.declare("method", ConfigValue("auto", _one_of(*METHODS), "The algorithm."))
     config.declare("solver", ConfigValue(description="The solver of a reformulation: a name or an object."))
     config.declare("encoding", ConfigValue(None, _one_of(*ENCODINGS), "How disjunctions reach that solver."))
-    config.declare("vertex_limit", ConfigValue(VERTEX_LIMIT, PositiveInt, "The most vertices of one polyhedron."))
+    config.declare("batch_size", ConfigValue(None, PositiveInt, "The most rows added between solves."))
+    config.declare("seed", ConfigValue(None, int, "Makes the heuristic take rows in random order."))
+    declare_shared_options(config)
     return config
 
 
-def choose_method(config: Any, reading: Reading) -> str:
-    external = config.solver is not None or config.encoding is not None or len(config.solver_options) > 0
-    if config.method == "auto":
-        return "adversary_kkt" if external or branch.obstacle(reading) else "branch"
-    if config.method == "branch" and external:
+def require_consistent(config: Any) -> None:
+    if config.method == "branch" and branch.has_external_options(config):
         raise OptionError(
-            "method='branch' runs on its own HiGHS LPs, and takes no solver, encoding or solver options. "
-            "Leave those out, or use method='adversary_kkt'."
+            "method='branch' runs on its own HiGHS LPs, and takes no solver, encoding, solver options or valid "
+            "inequalities. Leave those out, or use method='adversary_kkt'."
         )
-    return str(config.method)

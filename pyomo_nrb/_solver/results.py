@@ -18,6 +18,7 @@ from pyomo_nrb._solver.verdict import Values, Verdict
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
     Status.FEASIBLE: TerminationCondition.unknown,
+    Status.NONE_FOUND: TerminationCondition.unknown,
     Status.UNBOUNDED: TerminationCondition.unbounded,
     Status.BILEVEL_INFEASIBLE: TerminationCondition.provenInfeasible,
     Status.NOT_ROBUST: TerminationCondition.provenInfeasible,
@@ -30,6 +31,7 @@ _MESSAGES = {
     Status.FEASIBLE: "Feasible and verified, but not proven optimal.",
     Status.UNBOUNDED: "Unbounded: robust decisions improve the leader's objective without limit.",
     Status.BILEVEL_INFEASIBLE: "Bilevel-infeasible: no decision has an optimal response that meets every constraint.",
+    Status.NONE_FOUND: "None found: the heuristic has no solution, although one may exist. Try an exact method.",
     Status.TIME_LIMIT: "Stopped at the time limit",
     Status.INTERRUPTED: "Interrupted",
     Status.NUMERICAL_ERROR: "Numerical failure",
@@ -72,6 +74,7 @@ def results_of(problem: Problem, verdict: Verdict, method: str) -> Any:
         "message": message,
         "objective": verdict.objective,
         "bound": results.objective_bound,
+        "gap": _gap(verdict.objective, results.objective_bound),
         "method": method,
         "nodes": outcome.nodes,
         "solver_time": outcome.solver_time,
@@ -82,6 +85,18 @@ def results_of(problem: Problem, verdict: Verdict, method: str) -> Any:
     return results
 
 
+def _gap(objective: float | None, bound: float) -> float | None:
+    if objective is None:
+        return None
+    return (
+        abs(objective - bound) / abs(objective)
+        if objective
+        else 0.0
+        if math.isclose(bound, 0, abs_tol=1e-9)
+        else math.inf
+    )
+
+
 def _message(problem: Problem, outcome: Outcome, solved: bool) -> str:
     if outcome.status is Status.NOT_ROBUST:
         names = ", ".join(f"'{problem.row_name(row)}'" for row in outcome.rows)
@@ -89,7 +104,7 @@ def _message(problem: Problem, outcome: Outcome, solved: bool) -> str:
             cause = f"no decision protects {names} together"
         else:
             cause = f"no decision protects {'any one of ' * (len(outcome.rows) > 1)}{names}"
-        return f"Bilevel-feasible but not robust: {cause} against every near-optimal response."
+        return f"Bilevel-feasible but not robust: {cause} against every near-optimal response. {outcome.detail}".strip()
     message = _MESSAGES[outcome.status]
     if not message.endswith("."):
         message += ", with a verified solution that is not proven optimal." if solved else ", without a solution."

@@ -19,7 +19,7 @@ from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.scaling import scale
 from pyomo_nrb._options import configure
-from pyomo_nrb._solver.config import METHODS, choose_method, new_config
+from pyomo_nrb._solver.config import METHODS, new_config, require_consistent
 from pyomo_nrb._solver.results import results_of
 from pyomo_nrb._solver.verdict import judge
 from pyomo_nrb._version import __version__
@@ -49,16 +49,17 @@ class Solver(SolverBase):
                 stream.write(line + "\n")
                 stream.flush()
 
+        require_consistent(config)
         reading = read_model(model)
         require_known_logic(reading)
-        problem, method = reading.problem, choose_method(config, reading)
+        problem, method = reading.problem, config.method
         log(
             f"pyomo-nrb {__version__}, method {method}: {len(reading.variables)} variables, "
             f"{problem.matrix.shape[0]} rows, {len(problem.protected)} protected, {len(problem.followers)} follower(s)"
         )
         task = Task(reading, scale(problem), config, clock, log)
         verdict = judge(task, METHODS[method](task))
-        results = results_of(problem, verdict, method)
+        results = results_of(problem, verdict, verdict.outcome.method or method)
         objective = "" if verdict.objective is None else f" Objective {verdict.objective:.10g}."
         log(f"{results.extra_info.message}{objective} {verdict.outcome.nodes} nodes, {clock.elapsed():.2f} s.")
 

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.core import Any as AnySet
 from pyomo.core import Constraint, Var, quicksum
 
-from pyomo_nrb._problem.system import adversary_dual
+from pyomo_nrb._problem.system import adversary_dual, leader_part
 from pyomo_nrb._transformations.conditions import dual_bounds, write_dual
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 from pyomo_nrb._transformations.workspace import combine, row_sums
@@ -47,8 +47,7 @@ class Bilinear(Formulation):
         if block.component("limit") is None:
             workspace.add(block, "limit", Var(AnySet, dense=False))
             workspace.add(block, "limit_definition", Constraint(AnySet))
-        leader = system.matrix.copy()
-        leader.data[np.isin(leader.indices, follower.columns)] = 0
+        leader = leader_part(system, follower)
         expressions = [
             limit - total
             for limit, total in zip(system.limits.tolist(), row_sums(leader, workspace.columns), strict=True)

@@ -68,8 +68,9 @@ def write_kkt(
     rooms: Sequence[Any],
     slack_bounds: Sequence[Bound],
     bounds: Sequence[Bound],
-) -> dict[str, Any]:
-    """KKT conditions, where `rooms` are the expressions limit - activity. Returns the slacks by label."""
+) -> tuple[dict[str, Any], list[Any]]:
+    """KKT conditions, where `rooms` are the expressions limit - activity. Returns the slacks by label, and the
+    multipliers in order."""
     multipliers = write_dual(workspace, block, dual, labels, columns, bounds)
     signed = np.flatnonzero(~dual.free).tolist()
     slacks = workspace.bounded_variables(block, "slack", [labels[i] for i in signed], [slack_bounds[i] for i in signed])
@@ -90,4 +91,4 @@ def write_kkt(
             workspace.restrict(disjunct, "zero", variable <= 0, [variable])
         block.complementarity[label] = [block.binding[label], block.unpriced[label]]
         workspace.record.pairs[block.complementarity[label]] = (slacks[label], multipliers[i])
-    return slacks
+    return slacks, multipliers

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from typing import Any
 
@@ -10,13 +9,12 @@ import numpy as np
 from pyomo.core import Constraint
 from pyomo.gdp import Disjunct, Disjunction
 
+from pyomo_nrb._numerics.bounds import attainable
 from pyomo_nrb._numerics.vertices import dual_vertices
 from pyomo_nrb._problem.problem import Vector
 from pyomo_nrb._problem.system import adversary_dual
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 from pyomo_nrb._transformations.workspace import combine, rounded_up
-
-logger = logging.getLogger(__name__)
 
 
 class Disjunctive(Formulation):
@@ -32,11 +30,15 @@ class Disjunctive(Formulation):
         workspace, block = self.workspace, duty.block
         dual = adversary_dual(self.system, self.follower, duty.direction)
         vertices = dual_vertices(dual, duty.subject, workspace.settings.vertex_limit, workspace.clock)
-        if not len(vertices):
-            logger.warning("The model is infeasible: no decision protects %s.", duty.subject)
-            block.adversary_is_unbounded = Constraint(expr=duty.allowance <= -1)
-            return
         count = len(self.system.labels)
+        if workspace.settings.derive_bounds and len(vertices) > 1:
+            vertices = vertices[
+                attainable(workspace.problem, self.j, self.system, vertices[:, :count] > 0, workspace.clock)
+            ]
+        if not len(vertices):
+            workspace.warnings.append(f"The model is infeasible: no decision protects {duty.subject}.")
+            block.impossible = Constraint(expr=workspace.root.zero >= 1)
+            return
         alphas, betas = vertices[:, :count], vertices[:, count:].sum(axis=1)
         slacks = [workspace.record.slacks.get(label) for label in self.system.labels]
         self._bound_allowance(duty, alphas, betas, slacks)
@@ -62,3 +64,5 @@ class Disjunctive(Formulation):
                 return
             bound = (needs + betas * (workspace.frozen_delta(self.j) if self.has_tolerance else 0)).min()
         duty.allowance.setub(rounded_up(bound))
+        if duty.allowance.lb is None:  # the certificate implies any negative bound
+            duty.allowance.setlb(-duty.allowance.ub)

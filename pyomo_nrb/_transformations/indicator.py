@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
@@ -18,14 +19,26 @@ from pyomo.core import (
     quicksum,
 )
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._modeling.generated import GeneratedBlock
 
 
-def encode(targets: Iterable[Any]) -> None:
+@dataclass(frozen=True, eq=False)
+class Implication:
+    """If `indicator` is 1, then `coefficients @ variables <= limit`."""
+
+    indicator: Any
+    variables: tuple[Any, ...]
+    coefficients: tuple[float, ...]
+    limit: float
+
+
+def encode(targets: Iterable[Any], implications: list[Implication] | None = None) -> None:
     """A complementarity pair becomes one SOS1. Any other disjunct's constraint gets an excess variable,
-    which shares an SOS1 with the disjunct's indicator."""
+    which shares an SOS1 with the disjunct's indicator. Given `implications`, linear constraints go there
+    instead, for a solver that has native indicator constraints."""
     targets = list(targets)
     disjunctions = _all_disjunctions(targets)
     for disjunction in disjunctions:
@@ -44,7 +57,7 @@ def encode(targets: Iterable[Any]) -> None:
         home, enclosing = _surroundings(disjunction)
         if id(home) not in outputs:
             outputs[id(home)] = _new_output(home)
-        _encode(disjunction, outputs[id(home)], enclosing)
+        _encode(disjunction, outputs[id(home)], enclosing, implications)
     for disjunction in disjunctions:
         disjunction.deactivate()
         for disjunct in disjunction.disjuncts:
@@ -89,7 +102,7 @@ def _new_output(home: Any) -> Any:
     return output
 
 
-def _encode(disjunction: Any, output: Any, enclosing: Any) -> None:
+def _encode(disjunction: Any, output: Any, enclosing: Any, implications: list[Implication] | None) -> None:
     pair = _complementary_pair(disjunction)
     if pair is not None:
         output.exclusive.add(disjunction.name, list(pair))
@@ -104,7 +117,12 @@ def _encode(disjunction: Any, output: Any, enclosing: Any) -> None:
         for constraint in disjunct.component_data_objects(Constraint, active=True):
             lower, body, upper = constraint.to_bounded_expression()
             for side, limit in ((-1, lower), (1, upper)):
-                if limit is not None:
+                if limit is None:
+                    continue
+                form = None if implications is None else generate_standard_repn(side * (body - limit), quadratic=False)
+                if implications is not None and form is not None and form.is_linear():
+                    implications.append(Implication(indicator, form.linear_vars, form.linear_coefs, -form.constant))
+                else:
                     label = f"{constraint.name}.{'ub' if side > 0 else 'lb'}"
                     output.relaxed[label] = side * body - output.excess[label] <= side * limit
                     output.exclusive.add(label, [indicator, output.excess[label]])

@@ -7,14 +7,20 @@ import numpy as np
 from pyomo_nrb._modeling.block import GUARD
 from pyomo_nrb._problem.system import follower_dual
 from pyomo_nrb._transformations.conditions import dual_bounds, write_kkt
+from pyomo_nrb._transformations.inequalities import add_strong_duality
 from pyomo_nrb._transformations.workspace import UNDERIVED, Workspace, row_sums
 
 
 def add_optimality(workspace: Workspace, j: int) -> None:
     """Write follower j's KKT conditions, unless they are there already."""
+    if workspace.problem.followers[j].name not in workspace.root.optimality:
+        _write(workspace, j)
+    if workspace.settings.strong_duality:
+        add_strong_duality(workspace, j)
+
+
+def _write(workspace: Workspace, j: int) -> None:
     follower, source = workspace.problem.followers[j], workspace.reading.followers[j]
-    if follower.name in workspace.root.optimality:
-        return
     system = workspace.system(j)
     dual = follower_dual(system, follower)
     if workspace.settings.derive_bounds:
@@ -27,8 +33,11 @@ def add_optimality(workspace: Workspace, j: int) -> None:
     rooms = [limit - activity for limit, activity in zip(system.limits.tolist(), activities, strict=True)]
 
     block = workspace.new_block(workspace.root.optimality, follower.name, source)
-    slacks = write_kkt(workspace, block, dual, system.labels, follower.columns, rooms, slack_bounds, bounds)
+    slacks, multipliers = write_kkt(
+        workspace, block, dual, system.labels, follower.columns, rooms, slack_bounds, bounds
+    )
     workspace.record.slacks.update(slacks)
+    workspace.record.multipliers.update(zip(system.labels, multipliers, strict=True))
     for row in follower.rows:
         # `scip_direct` misreads a range whose body has a constant, and the rows above now state it anyway.
         constraint = workspace.reading.constraints[row]

@@ -6,7 +6,7 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
-from pyomo.common.config import Bool, ConfigDict, ConfigValue, PositiveInt
+from pyomo.common.config import Bool, ConfigDict, ConfigValue
 from pyomo.core import Transformation, TransformationFactory
 from pyomo.core.base.component import ComponentBase
 
@@ -14,7 +14,6 @@ from pyomo_nrb._errors import OptionError
 from pyomo_nrb._modeling.generated import GeneratedBlock
 from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.vertices import VERTEX_LIMIT
 from pyomo_nrb._options import configure
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
@@ -22,7 +21,7 @@ from pyomo_nrb._transformations.disjunctive import Disjunctive
 from pyomo_nrb._transformations.indicator import encode
 from pyomo_nrb._transformations.kkt import add_optimality
 from pyomo_nrb._transformations.robustness import Formulation, add_robustness
-from pyomo_nrb._transformations.workspace import Settings, editing
+from pyomo_nrb._transformations.workspace import Settings, declare_shared_options, editing
 
 
 def _finite_bound(value: Any) -> float:
@@ -59,7 +58,7 @@ class _Reformulation(Transformation):
     CONFIG.declare("derive_bounds", ConfigValue(True, Bool, "Derive the bounds that gdp.bigm and gdp.hull need."))
     CONFIG.declare("slack_bound", ConfigValue(None, _finite_bound, "For slacks without a proven bound."))
     CONFIG.declare("multiplier_bound", ConfigValue(None, _finite_bound, "For multipliers without a proven bound."))
-    CONFIG.declare("vertex_limit", ConfigValue(VERTEX_LIMIT, PositiveInt, "The most vertices of one polyhedron."))
+    declare_shared_options(CONFIG)
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = configure(self.CONFIG, {**options.pop("options", {}), **options})

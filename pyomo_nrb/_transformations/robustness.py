@@ -18,7 +18,7 @@ from pyomo.core import Block, Constraint, Objective, Var, quicksum
 
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._numerics.bounds import binding_part
-from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._problem.problem import Problem, Protected, Vector
 from pyomo_nrb._problem.system import System
 from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
 from pyomo_nrb._transformations.kkt import add_optimality
@@ -95,6 +95,26 @@ def add_robustness(
         for protected in rows:
             if j in protected.followers:
                 _protect(formulation, protected)
+    if not workspace.settings.primal_rows:
+        _drop_primal_rows(workspace)
+
+
+def _drop_primal_rows(workspace: Workspace) -> None:
+    """Deactivate the leader's rows that robustness now implies."""
+    problem, blocks = workspace.problem, workspace.root.robustness
+    complete: dict[int, bool] = {}
+    for protected in problem.protected:
+        label = _label(problem, protected)
+        done = (
+            protected != problem.epigraph and label in blocks and len(blocks[label].against) == len(protected.followers)
+        )
+        complete[protected.row] = complete.get(protected.row, True) and done
+    for row in (row for row, done in complete.items() if done):
+        workspace.deactivate(workspace.reading.constraints[row])
+
+
+def _label(problem: Problem, protected: Protected) -> str:
+    return problem.label(problem.width + protected.row, protected.side)
 
 
 def _protect(formulation: Formulation, protected: Protected) -> None:
@@ -110,10 +130,12 @@ def _protect(formulation: Formulation, protected: Protected) -> None:
 
 def _row_block(workspace: Workspace, protected: Protected) -> Any:
     problem, rows = workspace.problem, workspace.root.robustness
-    label = problem.label(problem.width + protected.row, protected.side)
+    label = _label(problem, protected)
     if label not in rows:
         block = workspace.new_block(rows, label, workspace.reading.constraints[protected.row])
-        block.allowance = Var([problem.followers[j].name for j in protected.followers], bounds=(0, None))
+        # Nonnegative allowances state the row at the optimal response too: the paper's primal inequality.
+        least = 0 if workspace.settings.primal_rows or protected == problem.epigraph else None
+        block.allowance = Var([problem.followers[j].name for j in protected.followers], bounds=(least, None))
         normal, limit = problem.inequality(protected)
         block.fits = Constraint(expr=workspace.dot(normal) + quicksum(block.allowance.values()) <= limit)
         block.against = Block(AnySet)

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.common.config import Bool, ConfigValue, PositiveInt
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnySet
 from pyomo.core import Block, Constraint, Var, quicksum
@@ -44,6 +45,15 @@ class Settings:
     slack_bound: float | None = None
     multiplier_bound: float | None = None
     vertex_limit: int = VERTEX_LIMIT
+    primal_rows: bool = True
+    strong_duality: bool = False
+
+
+def declare_shared_options(config: Any) -> None:
+    """The settings that the transformations and the solver both take."""
+    config.declare("vertex_limit", ConfigValue(VERTEX_LIMIT, PositiveInt, "The most vertices of one polyhedron."))
+    config.declare("primal_rows", ConfigValue(True, Bool, "Also state protected rows at the optimal response."))
+    config.declare("strong_duality", ConfigValue(False, Bool, "Add the strong-duality inequality."))
 
 
 class Workspace:
@@ -52,6 +62,9 @@ class Workspace:
     def __init__(self, reading: Reading, settings: Settings, clock: Clock, undo: ExitStack) -> None:
         self.reading, self.problem, self.settings, self.clock = reading, reading.problem, settings, clock
         self.columns = list(reading.columns)
+        self.warnings: list[str] = []
+        self.proven_infeasible = False
+        """Whether it has turned out that no point is bilevel feasible."""
         self._undo = undo
         self._systems: dict[int, System] = {}
         self.root = self._new_root() if reading.generated is None else reading.generated
@@ -190,6 +203,8 @@ def editing(reading: Reading, settings: Settings, clock: Clock) -> Iterator[Work
         supplied, unbounded = len(record.supplied), len(record.unbounded)
         yield workspace
         undo.pop_all()
+    for warning in workspace.warnings:
+        logger.warning(warning)
     if record.supplied[supplied:]:
         logger.warning(
             "The reformulation rests on unproven bounds that you supplied, and may cut off the optimum: %s.",

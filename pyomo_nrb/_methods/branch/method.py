@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,14 @@ def obstacle(reading: Reading) -> str | None:
     return None
 
 
-def solve(task: Task) -> Outcome:
+def has_external_options(config: Any) -> bool:
+    """Whether the user asks for something that only a reformulation has."""
+    chosen = config.solver is not None or config.encoding is not None or len(config.solver_options) > 0
+    return chosen or config.strong_duality or not config.primal_rows
+
+
+def solve(task: Task, integer_limit: float = math.inf) -> Outcome:
+    """Gives up once it has branched on integers `integer_limit` times, if that is a third of its nodes."""
     reason = obstacle(task.reading)
     if reason is not None:
         raise UnsupportedModelError(
@@ -36,7 +44,7 @@ def solve(task: Task) -> Outcome:
         )
     problem = task.scaled.problem
     search = Search(problem, task.clock, _progress(task))
-    status = search.run()
+    status = search.run(lambda s: s.integer_branchings > max(integer_limit, s.nodes / 3))
     rows, each_alone = _diagnose(task, search) if status is Status.NOT_ROBUST else ((), False)
     return Outcome(
         status,
@@ -57,7 +65,7 @@ def _diagnose(task: Task, search: Search) -> tuple[tuple[int, ...], bool]:
         nonlocal budget
         protected = tuple(p for p in problem.protected if p.row in rows)
         trial = Search(dataclasses.replace(problem, cost=np.zeros(problem.width), protected=protected), task.clock)
-        status = trial.run(node_limit=budget)
+        status = trial.run(lambda s: s.nodes >= budget)
         budget = 0 if status is Status.INTERRUPTED else budget - trial.nodes
         return status is Status.NOT_ROBUST
 

@@ -29,6 +29,7 @@ class Search:
     def __init__(self, problem: Problem, clock: Clock, progress: Callable[[Search], None] | None = None) -> None:
         self.problem = problem
         self.nodes = 0
+        self.integer_branchings = 0
         self.incumbent: Vector | None = None
         self.value = math.inf
         self.threatened: set[int] = set()
@@ -53,9 +54,10 @@ class Search:
     def open_nodes(self) -> int:
         return len(self._open)
 
-    def run(self, node_limit: float = math.inf) -> Status:
+    def run(self, give_up: Callable[[Search], bool] | None = None) -> Status:
         try:
-            self._explore(node_limit)
+            if not self._explore(give_up):
+                return Status.GAVE_UP
         except OutOfTime:
             return Status.TIME_LIMIT
         except KeyboardInterrupt:
@@ -72,14 +74,15 @@ class Search:
         # Regions are branched on at bilevel-feasible points alone.
         return Status.NOT_ROBUST if self.threatened else Status.BILEVEL_INFEASIBLE
 
-    def _explore(self, node_limit: float) -> None:
+    def _explore(self, give_up: Callable[[Search], bool] | None) -> bool:
+        """Whether the search ran to its end."""
         root = self._relaxation.solve(None, math.inf)
         if root is not None:
             self._push(Node(root))
         dived = 0
         while self._open and self._open[0][0] < self._cutoff():
-            if self.nodes >= node_limit:
-                raise OutOfTime
+            if give_up and give_up(self):
+                return False
             self._in_hand, *_, node = heapq.heappop(self._open)
             before = self.nodes
             if self.nodes >= _FIRST_DIVE and dived < _DIVE_SHARE * self.nodes:
@@ -91,6 +94,7 @@ class Search:
                 self._push(child)
         self._open.clear()
         self._in_hand = math.inf
+        return True
 
     def _dive(self, start: Node) -> list[Node]:
         """Search below a node depth-first, for a while or until a solution turns up. Returns what is left."""
@@ -123,6 +127,7 @@ class Search:
         if self._has_integers:
             children = branching.on_integer(self.problem, node, *self._relaxation.bounds(node))
             if children is not None:
+                self.integer_branchings += 1
                 return self._solved(children)
 
         relaxed = node.relaxed

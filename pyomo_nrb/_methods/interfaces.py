@@ -1,20 +1,26 @@
-"""Pyomo's direct SCIP interface, around its known faults."""
+"""Pyomo's SCIP and Gurobi interfaces, with native indicator constraints and around their known faults."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+from pyomo.contrib.solver.solvers.gurobi.gurobi_persistent import GurobiPersistent
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
+
+from pyomo_nrb._transformations.indicator import Implication
 
 
 class Scip(ScipDirect):
-    """Pyomo drains SCIP's log from a Python thread while SCIP holds the GIL. Once the log fills the pipe,
-    both wait forever, past any time limit. So we solve without the GIL."""
-
     name = "scip_direct"
+    implications: Sequence[Implication] = ()
 
     def _create_solver_model(self, model: Any, config: Any) -> Any:
         scip, loader, has_objective = super()._create_solver_model(model, config)
+        convert = self._expr_visitor.walk_expression
+        for row in self.implications:
+            total = sum(a * convert(v) for a, v in zip(row.coefficients, row.variables, strict=True))
+            scip.addConsIndicator(total <= row.limit, convert(row.indicator))
         # With these cuts on, SCIP has cut off the optimum of a bilinear model with bounded multipliers.
         scip.setParam("constraints/SOS1/autocutsfromsos1", False)
         return _WithoutGil(scip), loader, has_objective
@@ -36,6 +42,9 @@ class Scip(ScipDirect):
 
 
 class _WithoutGil:
+    """Pyomo drains SCIP's log from a Python thread while SCIP holds the GIL. Once the log fills the pipe,
+    both wait forever, past any time limit."""
+
     def __init__(self, scip: Any) -> None:
         self._scip = scip
 
@@ -44,3 +53,18 @@ class _WithoutGil:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._scip, name)
+
+
+class Gurobi(GurobiPersistent):
+    name = "gurobi_persistent"
+    implications: Sequence[Implication] = ()
+
+    def _create_solver_model(self, model: Any, config: Any) -> Any:
+        self._pyomo_model = None  # start afresh: Pyomo's updates do not know of the indicator constraints
+        gurobi, loader, has_objective = super()._create_solver_model(model, config)
+        known = self._pyomo_var_to_solver_var_map
+        for row in self.implications:
+            self._add_variables([v for v in (row.indicator, *row.variables) if v not in known])
+            total = sum(a * known[v] for a, v in zip(row.coefficients, row.variables, strict=True))
+            gurobi.addGenConstrIndicator(known[row.indicator], True, total <= row.limit)
+        return gurobi, loader, has_objective

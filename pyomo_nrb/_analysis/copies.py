@@ -1,0 +1,50 @@
+"""Private copies of the user's model, for studies that solve it under other tolerances."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo_nrb._errors import OptionError
+from pyomo_nrb._modeling.block import override
+from pyomo_nrb._modeling.reader import read_copy, read_model
+from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._solver.solver import Solver
+
+
+class Values(dict[str, float]):
+    """Variable values by name. A variable serves as a key too."""
+
+    def __getitem__(self, key: Any) -> float:
+        return super().__getitem__(getattr(key, "name", key))
+
+
+class Copy:
+    """`varied` are the positions of the followers whose delta the study sets."""
+
+    def __init__(self, model: Any, follower: Any) -> None:
+        self.varied = chosen_followers(read_model(model), follower)
+        self.reading = read_copy(model)
+        self.model = self.reading.model
+
+    def set_delta(self, delta: float | None) -> None:
+        for j in self.varied:
+            override(self.reading.followers[j], delta=delta)
+
+    def solve(self, options: dict[str, Any]) -> Any:
+        if "load_solutions" in options:
+            raise OptionError("load_solutions has no meaning here: the model is never changed. Leave it out.")
+        return Solver().solve(self.model, **options).extra_info
+
+    def values(self) -> Values:
+        return Values((v.name, v.value) for v in self.reading.variables + self.reading.idle)
+
+
+def chosen_followers(reading: Reading, follower: Any) -> list[int]:
+    chosen = [
+        j
+        for j, block in enumerate(reading.followers)
+        if follower is None or follower is block or follower is block.parent_component()
+    ]
+    if not chosen:
+        raise OptionError(f"follower={follower} is not an active follower of this model. Pass one, or leave it out.")
+    return chosen

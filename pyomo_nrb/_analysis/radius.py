@@ -1,0 +1,140 @@
+"""The radius of near-optimal feasibility: the largest delta that leaves a robust decision."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Block, Constraint, Objective, Var, maximize
+
+from pyomo_nrb._analysis.copies import Copy, Values
+from pyomo_nrb._analysis.verify import report_on
+from pyomo_nrb._errors import ModelError
+from pyomo_nrb._modeling.block import override
+from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.deviation import breaking_delta
+from pyomo_nrb._numerics.responses import Responses
+from pyomo_nrb._numerics.scaling import scale
+
+
+@dataclass(frozen=True)
+class Radius:
+    value: float | None
+    """The largest feasible delta. None if even 0 is infeasible, or no solution was found in time."""
+    point: Values | None
+    """A verified decision and response that is robust at `value`. None if there is none: an infinite radius
+    can be approached by ever larger decisions."""
+    status: str
+    """As the solver's. Unless it is "optimal" or "infeasible", the radius lies between `value` and `bound`."""
+    bound: float
+    message: str
+
+
+@dataclass(frozen=True)
+class DecisionRadius:
+    value: float | None
+    """The largest delta that the decision survives. None if a tie breaks it already."""
+    row: str | None
+    """The constraint that breaks first. None if none ever does."""
+    rows: dict[str, float | None]
+    """The same for each protected constraint."""
+
+
+def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
+    """The largest delta at which the model is feasible, by solving one optimisation problem.
+
+    Args:
+        model: It is not changed.
+        follower: The follower whose delta varies, while the others keep theirs. By default all share one delta.
+        **options: For `SolverFactory("nrb")`.
+    """
+    copy = Copy(model, follower)
+    copy.set_delta(math.inf)
+    tolerance = _make_delta_a_variable(copy)
+    clock = Clock(options.get("time_limit"))
+    info = copy.solve(options)
+    if info.status == "unbounded" or info.bound == math.inf:
+        # Either one decision survives everything, or each delta needs its own.
+        fresh = Copy(model, follower)
+        fresh.set_delta(math.inf)
+        _drop_objective(fresh)
+        left = (
+            {} if options.get("time_limit") is None else {"time_limit": max(0, options["time_limit"] - clock.elapsed())}
+        )
+        if fresh.solve(options | left).status == "optimal":
+            return Radius(math.inf, fresh.values(), "optimal", math.inf, "One decision is robust for every delta.")
+        if info.status == "unbounded":
+            return Radius(math.inf, None, "optimal", math.inf, "Every finite delta has a robust decision.")
+    if info.objective is None:
+        return Radius(None, None, info.status, info.bound, info.message)
+    return Radius(tolerance.value, copy.values(), info.status, info.bound, info.message)
+
+
+def _drop_objective(copy: Copy) -> None:
+    if copy.reading.objective is not None:
+        copy.reading.objective.deactivate()
+
+
+def _make_delta_a_variable(copy: Copy) -> Any:
+    """Let the leader set each follower a budget: its optimal cost plus delta.
+
+    The budget leaves the follower's optimum as it is, and makes its feasible set the near-optimal set. So
+    protection against every feasible response is protection at delta, which the leader maximises.
+    """
+    _drop_objective(copy)
+    reading = read_model(copy.model)
+    problem, block = reading.problem, Block()
+    copy.model.add_component(unique_component_name(copy.model, "radius"), block)
+    block.delta = Var(bounds=(0, None))
+    block.budget = Var(copy.varied)
+    block.link = Constraint(copy.varied)
+    block.objective = Objective(expr=block.delta, sense=maximize)
+    for j, follower in enumerate(reading.followers):
+        override(follower, upper=[reading.constraints[p.row] for p in problem.protected if j in p.followers])
+    for j in copy.varied:
+        follower, own = reading.followers[j], problem.followers[j]
+        cost = sum(a * reading.variables[column] for a, column in zip(own.cost.tolist(), own.columns, strict=True))
+        block.link[j] = block.budget[j] == cost + block.delta
+        follower.add_component(unique_component_name(follower, "budget"), Constraint(expr=cost <= block.budget[j]))
+    return block.delta
+
+
+def decision_radius(model: Any, follower: Any = None) -> DecisionRadius:
+    """How much deviation the model's current values can take, and which constraint breaks first.
+
+    Args:
+        model: Its values must be feasible, and optimal for each follower. It is not changed.
+        follower: The follower whose delta varies, while the others keep theirs. By default all share one delta.
+    """
+    copy = Copy(model, follower)
+    copy.set_delta(0.0)
+    reading = read_model(copy.model)
+    scaled = scale(reading.problem)
+    report = report_on(reading, scaled, tolerances.VERIFY)
+    faults = [v.name for v in report.violations] + [f.name for f in report.followers if not f.ok]
+    if faults:
+        raise ModelError(
+            f"The model's values are not bilevel feasible, because of '{faults[0]}'. Solve the model first; "
+            "verify() shows the details."
+        )
+    problem, point = scaled.problem, reading.point() / scaled.column_units
+    responses = [Responses(problem, f, Clock()) for f in problem.followers]
+    rows: dict[str, float | None] = {}
+    for protected in problem.protected:
+        if protected != problem.epigraph:
+            units = [float(scaled.cost_units[j]) if j in copy.varied else 0.0 for j in protected.followers]
+            found = breaking_delta(problem, protected, point, [responses[j] for j in protected.followers], units)
+            name = problem.row_name(protected.row)
+            rows[name] = min(found, rows.get(name, math.inf), key=_order)
+    first = min(rows, key=lambda name: _order(rows[name]), default=None)
+    if first is None or rows[first] == math.inf:
+        return DecisionRadius(math.inf, None, rows)
+    return DecisionRadius(rows[first], first, rows)
+
+
+def _order(delta: float | None) -> float:
+    return -1.0 if delta is None else delta

@@ -1,0 +1,98 @@
+"""The optimum as delta varies, and the paper's relative tolerance."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from pyomo_nrb._analysis.copies import Copy, chosen_followers
+from pyomo_nrb._analysis.verify import verify
+from pyomo_nrb._errors import ModelError, OptionError
+from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._numerics import tolerances
+
+Record = dict[str, Any]
+
+
+def sweep(model: Any, deltas: Iterable[float | None], follower: Any = None, **options: Any) -> list[Record]:
+    """Solve the model for each delta. Returns a record per delta, in the order given, for `pandas.DataFrame`.
+
+    The feasible set shrinks as delta grows. So deltas are taken in rising order, and a solve is skipped when
+    the last optimum is still robust or the last problem was infeasible.
+
+    Args:
+        model: It is not changed.
+        deltas: Numbers, or None for the optimistic problem.
+        follower: The follower whose delta varies, while the others keep theirs. By default all share one delta.
+        **options: For `SolverFactory("nrb")`. A time limit holds for each solve.
+    """
+    deltas = list(deltas)
+    for delta in deltas:
+        if delta is not None and (not isinstance(delta, numbers.Real) or math.isnan(delta)):
+            raise OptionError(f"deltas holds {delta!r}. Pass numbers, or None for the optimistic problem.")
+    levels = [-1.0 if delta is None or delta < 0 else float(delta) for delta in deltas]
+    copy = Copy(model, follower)
+    records: dict[float, Record] = {}
+    previous: Record | None = None
+    for level in sorted({-1.0, *levels}) if levels else ():
+        start = time.perf_counter()
+        copy.set_delta(level)
+        if previous is not None and _still_holds(copy, previous):
+            record = previous | {"reused": True}
+        else:
+            record = _solved(copy, options)
+        records[level] = previous = record | {"seconds": time.perf_counter() - start}
+    sense = copy.reading.problem.objective_scale
+    return [
+        {"delta": delta, **records[level], **_price(records[level], records[-1.0], sense)}
+        for delta, level in zip(deltas, levels, strict=True)
+    ]
+
+
+def _solved(copy: Copy, options: dict[str, Any]) -> Record:
+    info = copy.solve(options)
+    solved = info.report is not None and info.report.ok
+    fields = {name: info[name] for name in ("status", "reason", "objective", "bound")}
+    return {**fields, "values": copy.values() if solved else None, "reused": False}
+
+
+def _still_holds(copy: Copy, previous: Record) -> bool:
+    if previous["status"] != "optimal":
+        return bool(previous["status"] == "infeasible")
+    report = verify(copy.model, tolerances.FEASIBLE)
+    worst = report.worst_objective
+    return report.ok and (worst is None or math.isclose(worst, previous["objective"], rel_tol=tolerances.GAP))
+
+
+def _price(record: Record, optimistic: Record, sense: float) -> Record:
+    """What robustness costs the leader, against the optimistic optimum."""
+    if optimistic["status"] != "optimal" or optimistic["objective"] is None or record["objective"] is None:
+        return {"price": None, "relative_price": None}
+    price = sense * (record["objective"] - optimistic["objective"]) + 0.0
+    return {"price": price, "relative_price": price / abs(optimistic["objective"]) if optimistic["objective"] else None}
+
+
+def relative_delta(model: Any, ratio: float, floor: float = 0.05, follower: Any = None, **options: Any) -> float:
+    """The paper's tolerance: `max(floor, ratio * abs(the follower's optimum at the optimistic solution))`.
+
+    Args:
+        model: It is not changed; assign the result to the follower's `delta`.
+        ratio: The share of its optimum that the follower may give up.
+        floor: The least tolerance.
+        follower: Which follower, if there are several.
+        **options: For `SolverFactory("nrb")`.
+    """
+    if not (ratio >= 0 and floor >= 0):
+        raise OptionError(f"ratio={ratio!r} and floor={floor!r} must be nonnegative numbers.")
+    copy = Copy(model, None)
+    chosen = chosen_followers(read_model(model), follower)
+    if len(chosen) > 1:
+        raise OptionError("The model has several followers. Say which with follower=.")
+    copy.set_delta(None)
+    info = copy.solve(options)
+    if info.status != "optimal":
+        raise ModelError(f"A relative tolerance needs the optimistic optimum, and there is none. {info.message}")
+    return float(max(floor, ratio * abs(info.report.followers[chosen[0]].optimum)))
