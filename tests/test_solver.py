@@ -252,3 +252,17 @@ def test_a_failure_in_any_lp_gives_no_false_verdict(failure, monkeypatch):
         assert info.bound <= -73 / 3 + 1e-9
         assert info.status != "optimal" or info.objective == pytest.approx(-73 / 3)
     assert statuses - {"optimal"} == {"numerical_error" if isinstance(failure, NumericalError) else "interrupted"}
+
+
+@pytest.mark.parametrize("keywords", [{"bounds": (2, 1)}, {"bounds": (0.2, 0.8), "domain": pyo.Integers}])
+def test_an_unused_variable_without_a_possible_value(keywords):
+    m = bounded_example()
+    m.unused = pyo.Var(**keywords)
+    assert solve(m).status == "infeasible"
+
+
+def test_unbounded_integers_do_not_stall_the_default():
+    m = bounded_example()
+    m.a, m.b = pyo.Var(domain=pyo.NonNegativeIntegers), pyo.Var(domain=pyo.NonNegativeIntegers)
+    m.difference = pyo.Constraint(expr=m.x == m.a - m.b)
+    assert solve(m, time_limit=60).objective == pytest.approx(-8)

@@ -241,3 +241,36 @@ def test_bad_options(options, message):
     m = bounded_example()
     with pytest.raises(OptionError, match=message):
         transform(m, "nrb.extended", **options(m))
+
+
+@pytest.mark.parametrize("action", [verify, solve, lambda block: transform(block, "nrb.extended")])
+def test_the_follower_is_not_taken_for_the_model(action):
+    with pytest.raises(ModelError, match=r"outside that block.*targets="):
+        action(bounded_example().follower)
+
+
+@pytest.mark.parametrize("method", ["branch", "adversary_kkt"])
+def test_edits_after_a_transformation_count_in_our_solver(method):
+    m = bounded_example()
+    m.follower.band = pyo.Constraint(expr=pyo.inequality(1, m.follower.y + 1, 2))
+    transform(m, "nrb.extended")
+    m.follower.band.deactivate()
+    assert solve(m, method=method).objective == pytest.approx(-73 / 3)
+    m.follower.halved = pyo.Objective(expr=m.follower.y / 2)
+    assert solve(m, method=method).objective == pytest.approx(-59 / 3)
+
+
+def test_sub_models_may_be_transformed_apart():
+    m = pyo.ConcreteModel()
+    m.a, m.b = bounded_example(), bounded_example(1)
+    for part in (m.a, m.b):
+        transform(part, "nrb.extended", "gdp.bigm").cost.deactivate()
+    m.cost = pyo.Objective(expr=m.a.cost.expr + m.b.cost.expr)
+    assert highs(m) == pytest.approx(-44) and verify(m).ok
+    assert solve(m, method="adversary_kkt").objective == pytest.approx(-44)
+
+
+def test_delta_may_be_set_between_the_two_steps():
+    m = transform(bounded_example(None, robust_objective=True), "nrb.kkt")
+    m.follower.delta = 0.5
+    assert optimum(m, "extended+bigm") == pytest.approx(-73 / 3)

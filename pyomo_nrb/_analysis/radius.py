@@ -121,7 +121,7 @@ def decision_radius(model: Any, follower: Any = None) -> DecisionRadius:
             f"The model's values are not bilevel feasible, because of '{faults[0]}'. Solve the model first; "
             "verify() shows the details."
         )
-    problem, point = scaled.problem, reading.point() / scaled.column_units
+    problem, point = scaled.problem, scaled.inward(reading.point())
     responses = [Responses(problem, f, Clock()) for f in problem.followers]
     rows: dict[str, float | None] = {}
     for protected in problem.protected:

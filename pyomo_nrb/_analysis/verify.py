@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from pyomo_nrb._analysis.logic import broken_logic
 from pyomo_nrb._analysis.report import ConstraintCheck, FollowerCheck, Report, Violation
 from pyomo_nrb._errors import OptionError
+from pyomo_nrb._modeling.generated import Record
 from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics import tolerances
@@ -29,10 +32,11 @@ def verify(model: Any, tolerance: float = tolerances.VERIFY) -> Report:
         model: A model with at least one `NearOptimalRobustLowerLevel`.
         tolerance: The violation to accept, relative to the largest term of each constraint.
     """
-    if not 0 < tolerance < math.inf:
+    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
         raise OptionError(f"tolerance={tolerance!r} cannot be used. Pass a small positive number.")
     reading = read_model(model)
-    return report_on(reading, scale(reading.problem), tolerance, _bound_notes(reading))
+    notes = tuple(note for block in reading.generated for note in _bound_notes(block.record))
+    return report_on(reading, scale(reading.problem), tolerance, notes)
 
 
 def report_on(reading: Reading, scaled: Scaled, tolerance: float, notes: tuple[str, ...] = ()) -> Report:
@@ -113,19 +117,15 @@ def _violations(reading: Reading, check: Check, quantities: Vector, tolerance: f
     return (*found, *(Violation(component.name, math.nan) for component in broken_logic(reading, tolerance)))
 
 
-def _bound_notes(reading: Reading) -> tuple[str, ...]:
+def _bound_notes(record: Record) -> Iterator[str]:
     """What a solution of the user's own reformulation may have rested on."""
-    if reading.generated is None:
-        return ()
-    record, notes = reading.generated.record, []
     if record.supplied:
-        notes.append(
+        yield (
             f"The reformulation has {len(record.supplied)} unproven bound(s) that you supplied, such as "
             f"{record.supplied[0]}. Its optimum may not be the true one."
         )
     if record.unbounded and any(disjunction.algebraic_constraint is not None for disjunction in record.pairs):
-        notes.append(
+        yield (
             f"The big-M that you supplied is unproven: there is {record.unbounded[0].split(': ')[0]}. "
             "The reformulation's optimum may not be the true one."
         )
-    return tuple(notes)

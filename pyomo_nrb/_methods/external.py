@@ -120,7 +120,14 @@ class ExternalSolver:
         own = self.interface.config.solver_options if modern else getattr(self.interface, "options", {})
         options = {name: value for name, value in options.items() if name not in own} | self._options
         limit = None if seconds == math.inf else seconds
-        return (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
+        try:
+            return (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
+        except Exception as error:  # SCIP raises a bare Exception when its LP solver fails
+            if self._options and isinstance(error, (KeyError, AttributeError, ValueError, TypeError)):
+                raise OptionError(
+                    f"Solver '{self.name}' refused {self._options}: {error}. Check the options."
+                ) from error
+            return Answer(Ending.FAILED, False, None, f"{type(error).__name__}: {error}")
 
     def _solve_modern(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
         interface = self.interface
@@ -161,8 +168,7 @@ class ExternalSolver:
         if loaded:
             results.solver.status = "ok"  # Pyomo refuses to load a time-limited solution otherwise
             model.solutions.load_from(results)
-        problem = results.problem
-        bound = problem.upper_bound if str(problem.sense) == "maximize" else problem.lower_bound
+        bound = results.problem.lower_bound
         return Answer(ending, loaded, bound if isinstance(bound, (int, float)) else None, str(condition))
 
 
@@ -173,7 +179,7 @@ def _may_have_point(ending: Ending) -> bool:
 
 def _our_version(interface: Any, key: str) -> Any:
     """Swap one of Pyomo's own SCIP or Gurobi interfaces for ours, with the same options."""
-    ours = {"scip": Scip, "gurobi": Gurobi}.get(key)
+    ours: Any = {"scip": Scip, "gurobi": Gurobi}.get(key)
     if ours is None or not type(interface).__module__.startswith("pyomo.") or not ours().available():
         return interface
     if not isinstance(interface, SolverBase):

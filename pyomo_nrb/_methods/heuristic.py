@@ -45,11 +45,12 @@ class _Heuristic(Run):
             batch = [k for k in pending if problem.protected[k] in broken][: task.config.batch_size]
             if iterate.point is None or not batch:
                 return Status.NONE_FOUND if iterate.ending is Ending.UNBOUNDED else self.failure(iterate)
-            quantities = problem.quantities(iterate.point / task.scaled.column_units)
+            quantities = problem.quantities(task.scaled.inward(iterate.point))
             for k in batch:
                 threat = adversaries.threat([k], quantities, even_if_safe=True)
                 if threat is None or threat.cut is None:
                     return Status.NONE_FOUND
                 unit = units[problem.width + problem.protected[k].row]
-                single.restrict(threat.cut.normal * unit / task.scaled.column_units, threat.cut.limit * unit)
+                normal = threat.cut.normal * unit / task.scaled.column_units
+                single.restrict(normal, threat.cut.limit * unit + float(normal @ task.scaled.column_origin))
                 pending.remove(k)

@@ -96,7 +96,9 @@ class SingleLevel:
         self.workspace.root.changed_data.deactivate()
         self.workspace.root.restrictions = Constraint(AnySet)
         self.protect([])
-        self._floors = self._add_floor()
+        sizes = np.abs(task.reading.problem.cost)
+        self._weight = max(1.0, 1 / sizes.max()) if sizes.any() else 1.0
+        self._floors = self._restate_objective()
 
     def protect(self, rows: Iterable[Protected]) -> None:
         rows = list(rows)
@@ -121,41 +123,44 @@ class SingleLevel:
         return iterate
 
     def feasibility(self) -> Ending:
-        """Solve without an objective: OPTIMAL if there is a solution."""
+        """Solve with a zero objective: OPTIMAL if there is a solution."""
         self._encode()
-        objectives = list(self.model.component_data_objects(Objective, active=True))
-        for objective in objectives:
-            objective.deactivate()
-        ending = self._call_solver().ending
-        for objective in objectives:
-            objective.activate()
+        objective = self.workspace.root.cost
+        cost, objective.expr = objective.arg(0), self.workspace.root.zero
+        try:
+            ending = self._call_solver().ending
+        finally:
+            objective.expr = cost
         return Ending.INFEASIBLE if ending is Ending.INFEASIBLE_OR_UNBOUNDED else ending
 
-    def _add_floor(self) -> list[float]:
-        """Where the relaxation is unbounded, minimise max(cost, floor) instead. Returns the floors to try.
+    def _restate_objective(self) -> list[float]:
+        """Minimise `self._weight * cost`, or the larger of that and a floor. Returns the floors to try.
 
-        SCIP can drop a node with an unbounded LP and call a wrong point optimal. An optimum above the floor
-        is the true one, and all its LPs are bounded.
+        The weight lifts small costs above the solver's optimality tolerance. A floor is for an unbounded
+        relaxation, where SCIP can drop a node and call a wrong point optimal: an optimum above the floor is
+        the true one, and all its LPs are bounded.
         """
-        problem, root = self._reading.problem, self.workspace.root
+        problem, root, scaled = self._reading.problem, self.workspace.root, self._task.scaled
+        for objective in self.model.component_data_objects(Objective, active=True):
+            objective.deactivate()
+        cost = self.workspace.dot(self._weight * problem.cost)
         if self.workspace.extent.maximum(-problem.cost).value < math.inf:
+            root.cost = Objective(expr=cost + root.zero)
             return []
-        objective = next(self.model.component_data_objects(Objective, active=True))
         root.floored = Var()
-        sense, offset = problem.objective_scale, problem.objective_offset
-        root.above_cost = Constraint(expr=root.floored >= sense * (objective.expr - offset))
-        root.floored_objective = Objective(expr=sense * root.floored + offset, sense=objective.sense)
-        objective.deactivate()
-        return [-depth * abs(self._task.scaled.problem.objective_scale) for depth in _FLOORS]
+        root.above_cost = Constraint(expr=root.floored >= cost)
+        root.cost = Objective(expr=root.floored)
+        return [-depth * abs(scaled.problem.objective_scale) for depth in _FLOORS]
 
     def _solve_above_floors(self) -> Iterate:
         """The ending is UNBOUNDED if the deepest floor is reached, which suggests it but proves nothing."""
         if not self._floors:
             return self._solve_once()
+        start = float(self._reading.problem.cost @ self._task.scaled.column_origin)
         for floor in self._floors:
-            self.workspace.root.floored.setlb(floor)
+            self.workspace.root.floored.setlb(self._weight * (start + floor))
             iterate = self._solve_once()
-            if iterate.bound > floor * (1 - 1e-3):
+            if iterate.bound - start > floor * (1 - 1e-3):
                 return iterate
             iterate = dataclasses.replace(iterate, bound=-math.inf)
             if iterate.ending is not Ending.OPTIMAL:
@@ -188,9 +193,7 @@ class SingleLevel:
     def _solve_once(self) -> Iterate:
         answer = self._call_solver()
         problem, reading = self._reading.problem, self._reading
-        bound = -math.inf
-        if answer.bound is not None and reading.objective is not None:
-            bound = (answer.bound - problem.objective_offset) / problem.objective_scale
+        bound = -math.inf if answer.bound is None else answer.bound / self._weight
         if not answer.loaded:
             return Iterate(
                 answer.ending, bound if answer.ending is not Ending.FAILED else -math.inf, answer.description

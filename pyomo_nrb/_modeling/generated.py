@@ -37,3 +37,10 @@ class GeneratedBlock(ScalarBlock):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.record = Record()
+
+
+def generated_around(component: Any) -> Any:
+    """The generated block that holds a component, or None."""
+    while component is not None and not isinstance(component, GeneratedBlock):
+        component = component.parent_block()
+    return component

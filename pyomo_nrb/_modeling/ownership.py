@@ -10,11 +10,12 @@ from pyomo.core import Block, BooleanVar, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent, ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
 from pyomo_nrb._modeling.block import FollowerData, declared
-from pyomo_nrb._modeling.generated import GeneratedBlock
+from pyomo_nrb._modeling.generated import GeneratedBlock, generated_around
 from pyomo_nrb._modeling.guards import Guard, Notice
 
 LEADER = -1
@@ -36,7 +37,7 @@ class Ownership:
             raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
         if not model.is_constructed():
             raise ModelError(f"Model '{model.name}' is abstract. Call create_instance() and use the result.")
-        self.generated: Any = None
+        self.generated: list[Any] = []
         self.variables: list[Any] = []
         self.booleans: list[Any] = []
         self._blocks = list(self._walk(model, {id(model)}))
@@ -50,6 +51,8 @@ class Ownership:
         self._claim_variables()
         self.levels = {owner: Level() for owner in range(LEADER, len(self.followers))}
         self._collect()
+        if model.parent_block() is not None:
+            self._require_whole(model)
 
     def owner(self, component: Any) -> int:
         """The index of the follower that owns a variable, block or constraint, or `LEADER`."""
@@ -85,7 +88,7 @@ class Ownership:
         yield block
         for child in block.component_data_objects(Block, active=True, descend_into=False):
             if isinstance(child, GeneratedBlock):
-                self.generated = child
+                self.generated.append(child)
             elif id(child) not in seen:
                 seen.add(id(child))
                 yield from self._walk(child, seen)
@@ -133,7 +136,7 @@ class Ownership:
         self._owners[id(component)] = j
 
     def _collect(self) -> None:
-        suspended = set(map(id, self.generated.record.deactivated)) if self.generated is not None else set()
+        suspended = {id(component) for block in self.generated for component in block.record.deactivated}
         seen: set[int] = set()  # a Reference shows a component a second time
         for block in self._blocks:
             for component in block.component_objects(descend_into=False):
@@ -150,6 +153,26 @@ class Ownership:
                     seen.add(id(member))
                     level = self.levels[self.owner(member)]
                     {Constraint: level.constraints, Objective: level.objectives}.get(ctype, level.others).append(member)
+        for level in self.levels.values():
+            # An objective that the user has added since replaces the one that a transformation deactivated.
+            level.objectives = [objective for objective in level.objectives if objective.active] or level.objectives
+
+    def _require_whole(self, model: Any) -> None:
+        """A block may serve as the model, but not if the leader's view of its followers lies outside it."""
+        inside = set(map(id, self._blocks))
+        outside = (
+            component
+            for component in model.model().component_data_objects((Constraint, Objective), active=True)
+            if id(component.parent_block()) not in inside
+        )
+        for component in outside:
+            if generated_around(component) is None and any(
+                self.owner(v) != LEADER for v in identify_variables(component.expr)
+            ):
+                raise ModelError(
+                    f"'{component.name}' mentions a follower in '{model.name}', but is outside that block. Pass the "
+                    "whole model; to transform one follower, name it in targets=."
+                )
 
 
 def _members(value: Any, follower: Any, keyword: str, ctypes: tuple[type, ...]) -> Iterator[Any]:

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, BooleanVar, Constraint, SOSConstraint, Var
+from pyomo.core import Block, BooleanVar, Constraint, Objective, SOSConstraint, Var
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
 from pyomo_nrb._modeling.block import FollowerData, declared
-from pyomo_nrb._modeling.expressions import Linear, describe, linear_form, number, quietly
+from pyomo_nrb._modeling.expressions import Linear, bounds_of, describe, linear_form, number, quietly
 from pyomo_nrb._modeling.layout import Layout
 from pyomo_nrb._modeling.ownership import LEADER, Ownership
 from pyomo_nrb._modeling.reading import Reading
@@ -29,11 +29,13 @@ def read_model(model: Any) -> Reading:
 def read_copy(model: Any) -> Reading:
     """Read a clone of the model as it was declared. A transformation of the user's may be stale, so it goes."""
     reading = read_model(model.clone())
-    if reading.generated is not None:
-        for component in reading.generated.record.deactivated:
-            component.activate()
-        reading.generated.parent_block().del_component(reading.generated)
-    return dataclasses.replace(reading, generated=None)
+    current = [reading.objective, *reading.follower_objectives]
+    for block in reading.generated:
+        for component in block.record.deactivated:
+            if component.ctype is not Objective or any(component is objective for objective in current):
+                component.activate()
+        block.parent_block().del_component(block)
+    return dataclasses.replace(reading, generated=[])
 
 
 def read_delta(follower: Any) -> float | None:
@@ -68,6 +70,9 @@ class _Reader:
             self._add_leader_row(constraint, linear_form(constraint), guarding)
         objective, goal, robust = self._read_objective()
         booleans = self._read_logic()
+        # Even a variable that nothing mentions makes the model infeasible if it can take no value.
+        idle = (v for v in self.ownership.variables if id(v) not in self.column_of and not v.fixed)
+        self._mentioned(tuple(v for v in idle if _has_no_value(v)))
         for variable in self.variables:
             self._require_domain(variable)
         layout = Layout(self.variables, self.terms, has_epigraph=bool(robust))
@@ -253,6 +258,11 @@ def _require_one_objective(subject: str, objectives: list[Any]) -> None:
             f"'{objectives[1].name}'. Deactivate all but one; each follower needs its own "
             "NearOptimalRobustLowerLevel."
         )
+
+
+def _has_no_value(variable: Any) -> bool:
+    lower, upper = bounds_of(variable)
+    return bool((np.ceil(lower) if variable.is_integer() else lower) > upper)
 
 
 def _inside(disjunct: Any, ctype: type, active: bool | None = True) -> Iterator[Any]:

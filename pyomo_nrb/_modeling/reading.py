@@ -37,7 +37,8 @@ class Reading:
     booleans: list[Any]
     idle: list[Any]
     """Variables that nothing mentions."""
-    generated: Any
+    generated: list[Any]
+    """The output blocks of earlier transformations."""
 
     @cached_property
     def columns(self) -> list[Any]:

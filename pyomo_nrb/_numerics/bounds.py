@@ -46,7 +46,7 @@ class Extent:
             return Bound(-math.inf)
         if status is LPStatus.UNBOUNDED:
             return Bound(math.inf, f"'{self._runaway(cost / size)}' is unbounded")
-        value = -self._lp.value() * size
+        value, constant = -self._lp.value() * size, constant + float(normal @ self._scaled.column_origin)
         return Bound(value + constant + _PADDING * max(abs(value), abs(constant), 1e-2 * size))
 
     def slack_bounds(self, matrix: Sparse, limits: Vector) -> list[Bound]:

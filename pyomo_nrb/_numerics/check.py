@@ -8,12 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.deviation import is_bounded
 from pyomo_nrb._numerics.lp import LPStatus
 from pyomo_nrb._numerics.responses import Responses
 from pyomo_nrb._numerics.scaling import Scaled
 from pyomo_nrb._problem.problem import Mask, Protected, Vector
+
+_UNMOVED = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +54,14 @@ class Check:
 
 
 def check_point(scaled: Scaled, point: Vector, tolerance: float) -> Check:
-    problem, units, n = scaled.problem, scaled.units, scaled.problem.width
+    problem, units = scaled.problem, scaled.units
     fractional = (problem.step > 0) & (np.abs(point - np.round(point)) > tolerance)
-    point = point / units[:n]
+    point = scaled.inward(point)
     quantities = problem.quantities(point)
     excess = np.maximum(problem.lower - quantities, quantities - problem.upper)
     # Near zero the tolerance is absolute, and never looser than it is in the user's own units.
     floor = np.minimum(1, 1 / units)
-    violated = excess > tolerance * np.maximum(floor, _largest_terms(scaled, point))
+    violated = excess > tolerance * np.maximum(floor, _largest_terms(scaled, point)) + scaled.blur
     if problem.epigraph is not None:
         violated[-1] = False  # not the user's constraint; its worst case below tells the worst objective
 
@@ -72,9 +75,12 @@ def check_point(scaled: Scaled, point: Vector, tolerance: float) -> Check:
             followers.append(Optimality(math.inf if status is LPStatus.UNBOUNDED else math.nan, False))
             continue
         gap, unit = -responses.follower_lp.value(), scaled.cost_units[j]
-        size = np.abs(follower.cost * point[follower.columns]).max(initial=min(1, 1 / unit))
-        followers.append(Optimality(float(gap * unit) + 0.0, feasible and bool(gap <= tolerance * size)))
-        optimal[follower.columns] += responses.follower_lp.point()
+        move, columns = responses.follower_lp.point(), follower.columns
+        allowed = (
+            tolerance * _size(follower.cost * point[columns], move, unit) + abs(follower.cost) @ scaled.blur[columns]
+        )
+        followers.append(Optimality(float(gap * unit) + 0.0, feasible and bool(gap <= allowed)))
+        optimal[columns] += move
         responses.continue_as_adversary()
         adversaries[j] = responses
 
@@ -107,10 +113,17 @@ def _worst_case(
             return WorstCase(protected, -math.inf, None, False)
         worst[columns] = optimal[columns] + adversaries[j].adversary_lp.point()
     margin = limit - normal @ worst
-    unit = scaled.units[scaled.problem.width + protected.row]
-    size = np.abs(normal * worst).max(initial=min(1, 1 / unit))
-    ok = bool(margin >= -tolerance * size)
-    return WorstCase(protected, float(margin * unit), worst * scaled.column_units, ok)
+    quantity = scaled.problem.width + protected.row
+    unit = scaled.units[quantity]
+    allowed = tolerance * _size(normal * worst, worst - point, unit) + scaled.blur[quantity]
+    return WorstCase(protected, float(margin * unit), scaled.outward(worst), bool(margin >= -allowed))
+
+
+def _size(terms: Vector, move: Vector, unit: float) -> float:
+    """What a tolerance is relative to. A term that the follower leaves alone counts far less: however large
+    it is, it must not hide what the follower does."""
+    weights = np.where(np.abs(move) > tolerances.NOISE, 1, _UNMOVED)
+    return float(np.abs(weights * terms).max(initial=min(1, 1 / unit)))
 
 
 def _largest_terms(scaled: Scaled, point: Vector) -> Vector:

@@ -83,5 +83,5 @@ def breaking_delta(
         total, slope = rise(delta)
         if total >= slack - tolerances.LP * allowed or slope <= 0:
             return float(delta)
-        delta += (slack - total) / slope
+        delta += float((slack - total) / slope)
     raise NumericalError(f"The radius of '{problem.row_name(protected.row)}' did not converge. Rescale the model.")

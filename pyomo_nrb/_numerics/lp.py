@@ -41,6 +41,7 @@ _OPTIONS: dict[str, Any] = {
     "primal_feasibility_tolerance": tolerances.LP,
     "dual_feasibility_tolerance": tolerances.LP,
 }
+_ROUNDING, _LOOSEST = 1e-14, 1e-5
 _RETRIES: tuple[dict[str, Any], ...] = (
     {},
     {"simplex_scale_strategy": 2},
@@ -96,6 +97,8 @@ class LinearProgram:
             self._cutoff = cutoff
             highs.setOptionValue("objective_bound", cutoff)
         status = self._run()
+        if status is LPStatus.INFEASIBLE:
+            status = self._confirm_infeasible()
         for options in _RETRIES:
             if status is not None:
                 break
@@ -151,6 +154,18 @@ class LinearProgram:
             _require(status)
         values[basic >= self.width] *= -1  # HiGHS's logical variable is minus the activity
         return values
+
+    def _confirm_infeasible(self) -> LPStatus | None:
+        """Among large values, rounding error alone can exceed the feasibility tolerance."""
+        values = self._highs.getSolution().col_value
+        rounding = _ROUNDING * max(map(abs, values), default=0)
+        if rounding <= tolerances.LP:
+            return LPStatus.INFEASIBLE
+        self._highs.setOptionValue("primal_feasibility_tolerance", min(rounding, _LOOSEST))
+        try:
+            return self._run()
+        finally:
+            self._highs.setOptionValue("primal_feasibility_tolerance", tolerances.LP)
 
     def _run(self) -> LPStatus | None:
         highs = self._highs

@@ -75,6 +75,10 @@ class Problem:
         """A value of `cost @ w` in the user's sense and units."""
         return float(self.objective_scale * cost + self.objective_offset)
 
+    def cost_of(self, objective: float) -> float:
+        """The inverse of `objective`."""
+        return (objective - self.objective_offset) / self.objective_scale
+
     def owned(self, follower: Follower) -> Indices:
         """The quantities whose bounds are the follower's constraints: its columns, then its rows."""
         return np.concatenate([follower.columns, self.width + follower.rows])

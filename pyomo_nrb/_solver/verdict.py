@@ -50,9 +50,10 @@ def judge(task: Task, outcome: Outcome) -> Verdict:
 
     problem = task.reading.problem
     objective = report.objective if report.worst_objective is None else report.worst_objective
-    cost = 0.0 if objective is None else (objective - problem.objective_offset) / problem.objective_scale
-    size = np.abs(problem.cost * outcome.point).max(initial=min(1, abs(task.scaled.problem.objective_scale)))
-    proven = cost - outcome.bound <= tolerances.VERIFY * size
+    cost = 0.0 if objective is None else problem.cost_of(objective)
+    terms = problem.cost * (outcome.point - task.scaled.column_origin)
+    size = np.abs(terms).max(initial=min(1, abs(task.scaled.problem.objective_scale)))
+    proven = cost - outcome.bound <= tolerances.VERIFY * size + tolerances.NOISE * (abs(cost) + abs(objective or 0))
     if outcome.status in (Status.OPTIMAL, Status.FEASIBLE):
         outcome = dataclasses.replace(outcome, status=Status.OPTIMAL if proven else Status.FEASIBLE)
     return Verdict(dataclasses.replace(outcome, bound=min(outcome.bound, cost)), report, values, objective)

@@ -13,6 +13,7 @@ from pyomo.core import (
     Constraint,
     LogicalConstraint,
     Objective,
+    Reference,
     SOSConstraint,
     TransformationFactory,
     Var,
@@ -22,7 +23,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
-from pyomo_nrb._modeling.generated import GeneratedBlock
+from pyomo_nrb._modeling.generated import generated_around
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,22 @@ def encode(targets: Iterable[Any], implications: list[Implication] | None = None
             TransformationFactory("contrib.logical_to_disjunctive").apply_to(block)
             disjunctions = _all_disjunctions(targets)  # counting constraints add disjunctions
 
-    outputs: dict[int, Any] = {}
+    inner: dict[int, tuple[Any, list[Any]]] = {}
     for disjunction in disjunctions:
         home, enclosing = _surroundings(disjunction)
-        if id(home) not in outputs:
-            outputs[id(home)] = _new_output(home)
-        _encode(disjunction, outputs[id(home)], enclosing, implications)
+        if id(home) not in inner:
+            inner[id(home)] = (_new_output(home), [])
+        output, variables = inner[id(home)]
+        pair = _complementary_pair(disjunction)
+        if pair is None:
+            _encode(disjunction, output, enclosing, implications)
+            variables += (v for disjunct in disjunction.disjuncts for v in disjunct.component_data_objects(Var))
+        else:
+            output.exclusive.add(disjunction.name, list(pair))
+    for output, variables in inner.values():
+        # Some solver interfaces look for variables on active blocks alone.
+        if variables:
+            output.disjunct_variables = Reference(variables)
     for disjunction in disjunctions:
         disjunction.deactivate()
         for disjunct in disjunction.disjuncts:
@@ -103,10 +114,6 @@ def _new_output(home: Any) -> Any:
 
 
 def _encode(disjunction: Any, output: Any, enclosing: Any, implications: list[Implication] | None) -> None:
-    pair = _complementary_pair(disjunction)
-    if pair is not None:
-        output.exclusive.add(disjunction.name, list(pair))
-        return
     chosen = quicksum(disjunct.binary_indicator_var for disjunct in disjunction.disjuncts)
     needed = 1 if enclosing is None else enclosing.binary_indicator_var
     output.choice[disjunction.name] = chosen == needed if disjunction.xor else chosen >= needed
@@ -131,7 +138,5 @@ def _encode(disjunction: Any, output: Any, enclosing: Any, implications: list[Im
 def _complementary_pair(disjunction: Any) -> tuple[Any, Any] | None:
     if any(disjunct.indicator_var.fixed for disjunct in disjunction.disjuncts):
         return None
-    block = disjunction.parent_block()
-    while block is not None and not isinstance(block, GeneratedBlock):
-        block = block.parent_block()
+    block = generated_around(disjunction)
     return None if block is None else block.record.pairs.get(disjunction)

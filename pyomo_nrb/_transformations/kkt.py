@@ -39,9 +39,9 @@ def _write(workspace: Workspace, j: int) -> None:
     workspace.record.slacks.update(slacks)
     workspace.record.multipliers.update(zip(system.labels, multipliers, strict=True))
     for row in follower.rows:
-        # `scip_direct` misreads a range whose body has a constant, and the rows above now state it anyway.
-        constraint = workspace.reading.constraints[row]
-        if workspace.reading.constants[row] and constraint.has_lb() and constraint.has_ub() and not constraint.equality:
-            workspace.deactivate(constraint)
+        constraint, constant = workspace.reading.constraints[row], float(workspace.reading.constants[row])
+        if constant and constraint.has_lb() and constraint.has_ub() and not constraint.equality:
+            # The same range without a constant in its body, which `scip_direct` would misread.
+            workspace.restate(constraint, tuple(part - constant for part in constraint.to_bounded_expression()))
     workspace.deactivate(workspace.reading.follower_objectives[j])
     workspace.deactivate(source.component(GUARD))

@@ -67,7 +67,8 @@ class Workspace:
         """Whether it has turned out that no point is bilevel feasible."""
         self._undo = undo
         self._systems: dict[int, System] = {}
-        self.root = self._new_root() if reading.generated is None else reading.generated
+        earlier = [block for block in reading.generated if block.parent_block() is reading.model]
+        self.root = earlier[0] if earlier else self._new_root()
         self.record = self.root.record
         self.changes: ChangedData = self.root.changed_data.condition
         culprit = self.changes.culprit()
@@ -107,6 +108,10 @@ class Workspace:
             component.deactivate()
             self._undo.callback(component.activate)
             self.record.deactivated.append(component)
+
+    def restate(self, constraint: Any, relation: Any) -> None:
+        self._undo.callback(constraint.set_value, constraint.expr)
+        constraint.set_value(relation)
 
     def delta(self, j: int) -> Any:
         """Follower j's delta for a right-hand side, where a Param stays mutable."""
@@ -176,8 +181,7 @@ class Workspace:
         root.optimality = Block(AnySet)
         root.robustness = Block(AnySet)
         root.zero = Var(bounds=(0, 0))
-        if self.problem.epigraph is not None:
-            root.worst_objective = Var()
+        root.worst_objective = Var()
         add_guard(
             root,
             "changed_data",

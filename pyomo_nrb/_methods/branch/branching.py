@@ -23,7 +23,9 @@ def on_integer(problem: Problem, node: Node, lower: Vector, upper: Vector) -> li
     columns = np.flatnonzero(problem.step)
     values = np.clip(node.relaxed.point[columns], lower[columns], upper[columns]) / problem.step[columns]
     distance = np.abs(values - np.round(values))
-    distance[distance <= tolerances.LP + tolerances.NOISE * np.abs(values)] = 0
+    # Under a big-M coefficient the step is large, and a tiny fraction still moves the other variables.
+    allowed = tolerances.LP * np.minimum(1, 10 / problem.step[columns])
+    distance[distance <= allowed + tolerances.NOISE * np.abs(np.round(values))] = 0
     if not distance.any():
         return None
     i = int(distance.argmax())

@@ -48,8 +48,9 @@ def solve(task: Task, integer_limit: float = math.inf) -> Outcome:
     rows, each_alone = _diagnose(task, search) if status is Status.NOT_ROBUST else ((), False)
     return Outcome(
         status,
-        point=None if search.incumbent is None else search.incumbent * task.scaled.column_units,
-        bound=search.bound * abs(problem.objective_scale),
+        point=None if search.incumbent is None else task.scaled.outward(search.incumbent),
+        bound=search.bound * abs(problem.objective_scale)
+        + float(task.reading.problem.cost @ task.scaled.column_origin),
         nodes=search.nodes,
         rows=rows,
         each_alone=each_alone,
