@@ -66,7 +66,9 @@ def enumeration(model: Any, cap: float) -> dict[str, Any]:
     follower = problem.followers[0]
     system = system_of(problem, follower)
     try:
-        duals = (adversary_dual(system, follower, problem.inequality(p)[0][follower.columns]) for p in problem.protected)
+        duals = (
+            adversary_dual(system, follower, problem.inequality(p)[0][follower.columns]) for p in problem.protected
+        )
         return {"vertices": sum(len(dual_vertices(dual, "a row", VERTEX_LIMIT, clock)) for dual in duals)}
     except (OutOfTime, VertexLimitError):
         return {"vertices": None}

@@ -64,9 +64,13 @@ def _quantiles(times: Sequence[float]) -> list[str]:
 
 
 def _robustness(runs: Runs) -> str:
-    broken = np.array([run["broken"] for run in runs.of("robustness", "MIPS") if run["broken"]]).reshape(-1, len(RATIOS))
+    broken = np.array([run["broken"] for run in runs.of("robustness", "MIPS") if run["broken"]]).reshape(
+        -1, len(RATIOS)
+    )
     rows = [(ratio, (n > 0).sum(), (n == 1).sum(), (n > 1).sum()) for ratio, n in zip(RATIOS, broken.T, strict=True)]
-    table = _table(f"Optimistic solutions of {len(broken)} MIPS problems", ("δ_r", "not robust", "one row", "more rows"), rows)
+    table = _table(
+        f"Optimistic solutions of {len(broken)} MIPS problems", ("δ_r", "not robust", "one row", "more rows"), rows
+    )
     return f"{table}\n\nThe number of broken rows changes with δ_r on {(np.ptp(broken, axis=1) > 0).sum()} problems."
 
 
@@ -77,7 +81,9 @@ def _enumeration(runs: Runs) -> str:
         done = [run for run in tried if run["vertices"] is not None]
         median = round(np.median([run["vertices"] for run in done])) if done else "-"
         rows.append((name, f"{len(done)}/{len(tried)}", *_quantiles([run["seconds"] for run in done]), median))
-    return _table("Vertex enumeration, seconds", ("set", "finished", "mean", "10%", "50%", "90%", "median vertices"), rows)
+    return _table(
+        "Vertex enumeration, seconds", ("set", "finished", "mean", "10%", "50%", "90%", "median vertices"), rows
+    )
 
 
 def _methods(runs: Runs, methods: Sequence[str]) -> str:
@@ -97,7 +103,9 @@ def _heuristic(runs: Runs) -> str:
         found = [run for run in tried if run["objective"] is not None]
         counts = [sum(run["status"] == status for run in tried) for status in ("none_found", "infeasible")]
         rows.append((name, len(tried), len(found), sum(not runs.matches(run) for run in found), *counts))
-    return _table("The heuristic", ("set", "problems", "found", "of which not optimal", "none found", "infeasible"), rows)
+    return _table(
+        "The heuristic", ("set", "problems", "found", "of which not optimal", "none found", "infeasible"), rows
+    )
 
 
 def _inequality(runs: Runs) -> str:

@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 
 VERTEX_LIMIT = 100_000
 _CDD_BASES = 100  # cdd also lists every ray, which takes it seconds where the walk meets 1,000 bases
+_EXACT_COST = 10  # a basis in Fractions counts this many times against the limit
 _ENTRIES_PER_VERTEX = 40  # the limit also bounds the dense table that enumeration works on
 
 
@@ -70,7 +71,7 @@ def _enumerate(table: Vector, free: Mask, limit: int, clock: Clock) -> list[Vect
     except InDoubt:
         pass
     logger.info("Floating-point vertex enumeration is in doubt; repeating it in exact arithmetic.")
-    return walk(_fractions(table), free, preferred, 0, limit, clock)
+    return walk(_fractions(table), free, preferred, 0, max(limit // _EXACT_COST, min(limit, _CDD_BASES)), clock)
 
 
 def _likely_basis(table: Vector, free: Mask, clock: Clock) -> Indices:

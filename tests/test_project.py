@@ -1,0 +1,50 @@
+"""The manual's code runs, and imports follow the architecture."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    ["_errors", "_version", "_options"],
+    ["_problem"],
+    ["_numerics"],
+    ["_modeling"],
+    ["_transformations"],
+    ["_methods"],
+    ["_solver", "_analysis"],
+    ["_files", "_cli", "__init__", "__main__"],
+]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(p)], ids=lambda p: p.name
+)
+def test_the_manual(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert "assert " in code_of(page)
+    exec(code_of(page), {})
+
+
+def test_the_example(capsys):
+    runpy.run_path(str(ROOT / "examples/capacity.py"))
+    output = capsys.readouterr().out
+    assert "x = 1.0000, breaks" in output and "x = 1.2222, holds" in output
+
+
+def test_imports_go_one_way():
+    rank = {name: i for i, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "pyomo_nrb").rglob("*.py"):
+        layer = path.relative_to(ROOT / "pyomo_nrb").with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, (ast.Import, ast.ImportFrom)):
+                package, *inside = getattr(node, "module", node.names[0].name).split(".")
+                assert package != "pyomo_nrb" or rank[inside[0]] <= rank[layer], path
+                assert package != "pyomo" or layer not in ("_problem", "_numerics"), path
