@@ -187,10 +187,10 @@ def test_a_separable_follower_is_bounded_part_by_part():
 
 @pytest.mark.parametrize("steps", [(), ("nrb.kkt",)])
 def test_a_runaway_enumeration_stops_and_leaves_the_model(steps):
-    m = transform(dense_model(25, 25), *steps)
+    m = transform(dense_model(25, 25), *steps, derive_bounds=False)
     before = printed(m)
     with pytest.raises(VertexLimitError, match=r"'limit'.*vertex_limit=100000.*method=\"branch\""):
-        transform(m, "nrb.extended")
+        transform(m, "nrb.extended", derive_bounds=False)
     assert printed(m) == before
     assert solve(m).status == "optimal"
 

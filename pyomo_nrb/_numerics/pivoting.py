@@ -42,13 +42,19 @@ def walk(table: Table, free: Mask, preferred: Indices, tolerance: float, limit: 
     table = first = np.column_stack([first, nudge / (1 << 40) if tolerance else nudge])
     width = table.shape[1] - 2
     key = sum(1 << column for column in basis)
-    seen, pending, vertices = {key}, [key], {}
+    seen, pending, vertices, clear = {key}, [key], {}, True
     while pending:
         clock.remaining()
         key = pending.pop()
         wanted = [column for column in range(width) if key >> column & 1]
         if tolerance:
-            table, basis = _fresh_table(first, wanted, tolerance), wanted
+            try:
+                table, basis = np.linalg.solve(first[:, wanted], first), wanted  # afresh, so no error builds up
+            except np.linalg.LinAlgError:
+                clear = False
+                continue
+            # Doubt does not end the walk: whether the limit is exceeded is far cheaper to learn in floats.
+            clear = clear and _is_clear(table[:, :-1], tolerance) and not (table[:, -2] < -tolerance).any()
         else:
             _exchange(table, basis, wanted)
         values = table[:, -2]
@@ -62,24 +68,19 @@ def walk(table: Table, free: Mask, preferred: Indices, tolerance: float, limit: 
                 pending.append(neighbour)
         if len(seen) > limit:
             raise TooManyBases
+    if not clear:
+        raise InDoubt
     return list(vertices.values())
 
 
-def _fresh_table(first: Vector, basis: list[int], tolerance: float) -> Vector:
-    """Solved for anew, so that no error builds up. Each sign that the walk goes by must be beyond doubt."""
-    try:
-        table: Any = np.linalg.solve(first[:, basis], first)
-    except np.linalg.LinAlgError:
-        raise InDoubt from None
-    _require_clear(table[:, :-1], tolerance)
-    if (table[:, -2] < -tolerance).any():
-        raise InDoubt
-    return table
+def _is_clear(numbers: Table, tolerance: float) -> bool:
+    """Whether each number is plainly zero or plainly not."""
+    sizes = np.abs(numbers)
+    return not (tolerance and ((sizes > tolerance / 100) & (sizes < tolerance * 10)).any())
 
 
 def _require_clear(numbers: Table, tolerance: float) -> None:
-    sizes = np.abs(numbers)
-    if tolerance and ((sizes > tolerance / 100) & (sizes < tolerance * 10)).any():
+    if not _is_clear(numbers, tolerance):
         raise InDoubt
 
 

@@ -24,8 +24,8 @@ logger = logging.getLogger(__name__)
 
 VERTEX_LIMIT = 100_000
 _CDD_BASES = 100  # cdd also lists every ray, which takes it seconds where the walk meets 1,000 bases
-_EXACT_COST = 10  # a basis in Fractions counts this many times against the limit
-_ENTRIES_PER_VERTEX = 40  # the limit also bounds the dense table that enumeration works on
+# A basis costs time in proportion to its table, so the limit also bounds the entries of all tables together.
+_FLOAT_ENTRIES, _EXACT_ENTRIES = 500, 25  # per vertex of the limit
 
 
 def dual_vertices(dual: Dual, subject: str, limit: int, clock: Clock) -> Vector:
@@ -36,8 +36,7 @@ def dual_vertices(dual: Dual, subject: str, limit: int, clock: Clock) -> Vector:
     """
     count, size = dual.own.shape
     try:
-        if count * size > _ENTRIES_PER_VERTEX * max(limit, VERTEX_LIMIT):
-            raise TooManyBases
+        _affordable(limit, _FLOAT_ENTRIES, size, count + 1)  # before the table is made dense
         found = _enumerate(np.column_stack([dual.own.toarray().T, dual.target]), dual.free, limit, clock)
     except TooManyBases:
         raise VertexLimitError(
@@ -62,7 +61,8 @@ def _enumerate(table: Vector, free: Mask, limit: int, clock: Clock) -> list[Vect
         try:
             walked = walk(scaled, free, preferred, tolerances.LP, min(limit, _CDD_BASES), clock)
         except TooManyBases:
-            return [vertex * unscale for vertex in walk(scaled, free, preferred, tolerances.LP, limit, clock)]
+            walked = walk(scaled, free, preferred, tolerances.LP, _affordable(limit, _FLOAT_ENTRIES, m, n), clock)
+            return [vertex * unscale for vertex in walked]
         exact_cdd = _exact_cdd()
         if exact_cdd is not None:
             return _double_description(exact_cdd, _fractions(table), free)
@@ -70,8 +70,17 @@ def _enumerate(table: Vector, free: Mask, limit: int, clock: Clock) -> list[Vect
             return [vertex * unscale for vertex in walked]
     except InDoubt:
         pass
+    exact_limit = _affordable(limit, _EXACT_ENTRIES, m, n)
     logger.info("Floating-point vertex enumeration is in doubt; repeating it in exact arithmetic.")
-    return walk(_fractions(table), free, preferred, 0, max(limit // _EXACT_COST, min(limit, _CDD_BASES)), clock)
+    return walk(_fractions(table), free, preferred, 0, exact_limit, clock)
+
+
+def _affordable(limit: int, entries_per_vertex: int, height: int, width: int) -> int:
+    """How many bases a walk on such a table may visit."""
+    bases = entries_per_vertex * max(limit, VERTEX_LIMIT) // max(1, height * width)
+    if bases < height:  # reaching the first basis would use them up
+        raise TooManyBases
+    return min(limit, bases)
 
 
 def _likely_basis(table: Vector, free: Mask, clock: Clock) -> Indices:
