@@ -6,6 +6,7 @@ import abc
 import dataclasses
 import math
 
+from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._methods.branch import method as branch
 from pyomo_nrb._methods.external import Ending
 from pyomo_nrb._methods.outcome import Outcome, Status
@@ -42,6 +43,8 @@ class Run(abc.ABC):
             status = Status.TIME_LIMIT
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
+        except NumericalError as error:
+            status, self.detail = Status.NUMERICAL_ERROR, str(error)
         best = self.last if self.last is not None and self.last.robust else None
         outcome = Outcome(
             status,

@@ -14,7 +14,7 @@ from pyomo.core import Constraint, Objective, TransformationFactory, Var, value
 from pyomo.core.plugins.transform.logical_to_linear import update_boolean_vars_from_binary
 from pyomo.gdp import GDP_Error
 
-from pyomo_nrb._errors import OptionError, UnsupportedModelError
+from pyomo_nrb._errors import NumericalError, OptionError, UnsupportedModelError
 from pyomo_nrb._methods.external import Answer, Ending, ExternalSolver
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reader import read_copy
@@ -209,5 +209,8 @@ class SingleLevel:
         if reading.booleans:
             update_boolean_vars_from_binary(self.model)
         booleans = tuple(boolean.value for boolean in reading.booleans)
-        check = check_point(self._task.scaled, point, tolerances.VERIFY)
+        try:
+            check = check_point(self._task.scaled, point, tolerances.VERIFY)
+        except NumericalError:  # below a floor, nothing keeps the solver from values such as 1e20
+            return Iterate(answer.ending, bound, answer.description)
         return Iterate(answer.ending, bound, answer.description, point, booleans, check)
