@@ -22,6 +22,7 @@ from tqdm import tqdm
 
 from pyomo_nrb import NRBError, VertexLimitError, mips_instances, relative_delta, verify
 from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._numerics.bounds import binding_part
 from pyomo_nrb._numerics.clock import Clock, OutOfTime
 from pyomo_nrb._numerics.strong_duality import strong_duality
 from pyomo_nrb._numerics.vertices import VERTEX_LIMIT, dual_vertices
@@ -64,8 +65,8 @@ def inequality(model: Any, cap: float) -> dict[str, Any]:
 def enumeration(model: Any, cap: float) -> dict[str, Any]:
     problem, clock = read_model(model).problem, Clock(cap)
     follower = problem.followers[0]
-    system = system_of(problem, follower)
     try:
+        system = binding_part(problem, 0, system_of(problem, follower), clock)
         duals = (
             adversary_dual(system, follower, problem.inequality(p)[0][follower.columns]) for p in problem.protected
         )

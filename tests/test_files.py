@@ -104,12 +104,18 @@ def test_sense_offset_ranges_and_integrality(files):
         (MPS.replace("y budget", "y bugdet"), AUX, r"mps: .*bugdet"),
         (MPS.replace("y budget 2", "y budget two"), AUX, r"mps.*two"),
         (MPS.replace("y budget 2", "y budget 2,5"), AUX, r"mps.*2,5"),
+        (MPS.replace("y budget 2", "y budget 2\n y budget 3"), AUX, r"mps: .*duplicate"),
         ("nonsense\nENDATA\n", AUX, r"mps: is not a valid MPS file"),
     ],
 )
 def test_bad_files(files, mps, aux, message):
     with pytest.raises(InstanceFileError, match=message):
         read_instance(files(mps, aux))
+
+
+@pytest.mark.parametrize(("written", "bound"), [("1e+30", None), ("7.5", 7.5)])
+def test_an_integer_bound_need_not_be_an_integer(files, written, bound):
+    assert read_instance(files(MPS.replace("ENDATA", f"BOUNDS\n UI B x {written}\nENDATA"))).x["x"].ub == bound
 
 
 def test_missing_files(files, tmp_path):

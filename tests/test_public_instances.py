@@ -92,6 +92,12 @@ def test_other_follower_classes_are_refused(shared):
                 solve(case_model(case))
 
 
+@pytest.mark.parametrize("name", ["knapsack", "linderoth", "milp_4_20_10_0110", "moore90_2"])
+def test_samples_from_other_libraries(shared, name):
+    m = read_instance(shared / f"instances/formats/{name}.mps", delta=0.5, relax_integrality=True)
+    assert optimum(m, "auto") == close(optimum(m, "adversary_kkt"), 1e-6)
+
+
 @pytest.mark.parametrize("name", ["moore90", "moore90WithName", "moore90WithNameSection"])
 def test_spellings_of_one_instance(shared, name):
     m = read_instance(shared / f"instances/formats/{name}.mps", relax_integrality=True)

@@ -16,6 +16,7 @@ from pyomo_nrb._files.text import read_text
 from pyomo_nrb._problem.problem import Mask, Sparse, Vector
 
 FORMATS = (".mps", ".lp")
+_LOSSY = re.compile(r"not defined|duplicate.*: ignored|[1-9]\d* (undefined|duplicate)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +62,7 @@ def read_matrix(path: Path) -> MatrixFile:
         highs.setOptionValue("log_file", "")
         complaints = re.findall(r"^(?:ERROR|WARNING): *(.+)", log.read_text("utf-8", "replace"), re.MULTILINE)
     # A warning of this kind means that HiGHS went on with a different model than the file states.
-    ignored = [
-        c for c in complaints if ("ignored" in c.lower() and "not defined" in c.lower()) or "duplicate" in c.lower()
-    ]
+    ignored = [complaint for complaint in complaints if _LOSSY.search(complaint)]
     lp = highs.getLp()
     if status == highspy.HighsStatus.kError or ignored or not lp.num_col_:
         reason = (ignored or complaints or ["no variables"])[0].replace(str(copy), path.name)

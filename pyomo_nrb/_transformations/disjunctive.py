@@ -25,13 +25,14 @@ class Disjunctive(Formulation):
     """
 
     name = "nrb.disjunctive_extended"
+    enumerates = True
 
     def write(self, duty: Duty) -> None:
         workspace, block = self.workspace, duty.block
         dual = adversary_dual(self.system, self.follower, duty.direction)
         vertices = dual_vertices(dual, duty.subject, workspace.settings.vertex_limit, workspace.clock)
         count = len(self.system.labels)
-        if workspace.settings.derive_bounds and len(vertices) > 1:
+        if len(vertices) > 1:
             vertices = vertices[
                 attainable(workspace.problem, self.j, self.system, vertices[:, :count] > 0, workspace.clock)
             ]

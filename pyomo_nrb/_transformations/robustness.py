@@ -40,6 +40,8 @@ class Formulation(abc.ABC):
     """Protects rows against one follower."""
 
     name: ClassVar[str]
+    enumerates: ClassVar[bool] = False
+    """Whether each row that can be dropped saves many vertices."""
     wants_bounds: ClassVar[bool] = False
     """Whether bounds are worth deriving even where no big-M needs them."""
 
@@ -51,7 +53,7 @@ class Formulation(abc.ABC):
     def system(self) -> System:
         """The follower's constraints, less those that an adversary provably never meets."""
         workspace, system = self.workspace, self.workspace.system(self.j)
-        if not workspace.settings.derive_bounds:
+        if not (workspace.settings.derive_bounds or self.enumerates):
             return system
         return binding_part(workspace.problem, self.j, system, workspace.clock)
 
