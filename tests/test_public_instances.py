@@ -52,6 +52,13 @@ def test_the_papers_sets(shared):
             assert solve(m).objective == close(known[m.name]["objective"], 1e-7)
 
 
+def test_strong_duality_proves_as_many_infeasible_as_in_the_paper(shared):
+    rows = [row for row in optima(shared) if row["status"] == "infeasible" and row["delta"] is None]
+    infos = [solve(instance(shared, row["instance"], row["moved"], None), strong_duality=True) for row in rows]
+    assert {info.reason for info in infos} == {"bilevel_infeasible"}
+    assert sum("strong-duality" in info.message for info in infos) == 12
+
+
 def test_a_time_limit_returns_a_verified_incumbent_and_a_bound(shared):
     m = instance(shared, "bmilplib_110_3", 0, 30)
     results = pyo.SolverFactory("nrb").solve(m, time_limit=4)

@@ -36,7 +36,7 @@ class Extent:
         self._clock = clock
         self._lp = self._new_lp(self._scaled.problem.lower, self._scaled.problem.upper)
 
-    def maximum(self, normal: Vector, constant: float = 0.0) -> Bound:
+    def maximum(self, normal: Vector, constant: float = 0.0, padding: float = _PADDING) -> Bound:
         """An upper bound on `normal @ w + constant`; -inf if the relaxation is empty."""
         cost = -normal * self._scaled.column_units
         size = np.abs(cost).max(initial=0) or 1.0
@@ -47,7 +47,7 @@ class Extent:
         if status is LPStatus.UNBOUNDED:
             return Bound(math.inf, f"'{self._runaway(cost / size)}' is unbounded")
         value, constant = -self._lp.value() * size, constant + float(normal @ self._scaled.column_origin)
-        return Bound(value + constant + _PADDING * max(abs(value), abs(constant), 1e-2 * size))
+        return Bound(value + constant + padding * max(abs(value), abs(constant), 1e-2 * size))
 
     def slack_bounds(self, matrix: Sparse, limits: Vector) -> list[Bound]:
         return [self.maximum(-matrix[[i]].toarray()[0], limit) for i, limit in enumerate(limits)]

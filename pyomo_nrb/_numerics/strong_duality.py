@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.bounds import Extent
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._problem.problem import Follower, Problem, Vector, linear_system
@@ -48,7 +49,10 @@ def strong_duality(problem: Problem, follower: Follower, system: System, clock: 
         highest = np.zeros(count)
         for i in moving:
             normal = np.append(leader[[i]].toarray()[0], np.zeros(count))
-            highest[i] = extent.maximum(normal).value
+            # A+ is often b itself. The least excess would let a large multiplier void the inequality.
+            highest[i] = extent.maximum(normal, padding=0).value
+            if math.isclose(highest[i], system.limits[i], rel_tol=tolerances.LP):
+                highest[i] = system.limits[i]
             # A free multiplier may be negative, which would need a lower bound on A_i x in the same place.
             if dual.free[i]:
                 highest[i] = math.inf
