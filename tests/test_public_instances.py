@@ -1,6 +1,7 @@
 """Known optima of public instances and cases."""
 
 import csv
+import itertools
 import json
 
 import pyomo.environ as pyo
@@ -9,6 +10,7 @@ from routes import close, optimum, solve
 
 from pyomo_nrb import NearOptimalRobustLowerLevel, UnsupportedModelError, mips_instances, read_instance, verify
 from pyomo_nrb._files.sets import moved_rows
+from pyomo_nrb._numerics.clock import Clock
 
 
 def instance(shared, name, moved, delta):
@@ -59,9 +61,11 @@ def test_strong_duality_proves_as_many_infeasible_as_in_the_paper(shared):
     assert sum("strong-duality" in info.message for info in infos) == 12
 
 
-def test_a_time_limit_returns_a_verified_incumbent_and_a_bound(shared):
+def test_a_time_limit_returns_a_verified_incumbent_and_a_bound(shared, monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(Clock, "elapsed", lambda _: next(ticks))  # the same cut-off on any machine
     m = instance(shared, "bmilplib_110_3", 0, 30)
-    results = pyo.SolverFactory("nrb").solve(m, time_limit=4)
+    results = pyo.SolverFactory("nrb").solve(m, time_limit=3000)
     assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
     assert results.problem.lower_bound < results.problem.upper_bound == pytest.approx(pyo.value(m.objective))
     assert verify(m).ok
