@@ -207,8 +207,8 @@ def editing(reading: Reading, settings: Settings, clock: Clock) -> Iterator[Work
         supplied, unbounded = len(record.supplied), len(record.unbounded)
         yield workspace
         undo.pop_all()
-    for warning in workspace.warnings:
-        logger.warning(warning)
+    if workspace.warnings:
+        logger.warning(_first_of(workspace.warnings))
     if record.supplied[supplied:]:
         logger.warning(
             "The reformulation rests on unproven bounds that you supplied, and may cut off the optimum: %s.",
