@@ -126,6 +126,6 @@ def _bound_notes(record: Record) -> Iterator[str]:
         )
     if record.unbounded and any(disjunction.algebraic_constraint is not None for disjunction in record.pairs):
         yield (
-            f"The big-M that you supplied is unproven: there is {record.unbounded[0].split(': ')[0]}. "
+            f"The big-M that you supplied is unproven: there is {record.first_unbounded()}. "
             "The reformulation's optimum may not be the true one."
         )

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from pyomo.core import Any as AnySet
-from pyomo.core import Constraint, Objective, TransformationFactory, Var, value
+from pyomo.core import Constraint, Objective, SOSConstraint, TransformationFactory, Var, value
 from pyomo.core.plugins.transform.logical_to_linear import update_boolean_vars_from_binary
 from pyomo.gdp import GDP_Error
 
@@ -53,7 +53,7 @@ def choose(task: Task, bilinear: bool) -> tuple[ExternalSolver, str]:
     """The solver and the encoding, refusing a pairing that cannot work."""
     config, terms = task.config, task.reading.terms
     general = [component for term, component in terms if term.polynomial_degree() != 2]
-    sos = [component for component in task.reading.logic if component.ctype.__name__ == "SOSConstraint"]
+    sos = [component for component in task.reading.logic if component.ctype is SOSConstraint]
     nonlinear = "the bilinear certificate" if bilinear else f"the nonlinear '{terms[0][1].name}'" if terms else ""
     default = "highs" if config.encoding in ("bigm", "hull") and not nonlinear and not sos else "scip_direct"
     solver = ExternalSolver(
@@ -176,10 +176,10 @@ class SingleLevel:
         if self._encoding == "indicator":
             encode([self.model], self._implications if self._solver.has_indicators else None)
             return
-        unbounded = self.workspace.record.unbounded
+        record = self.workspace.record
         try:
-            if unbounded:
-                raise GDP_Error(f"There is {unbounded[0].split(': ')[0]}.")
+            if record.unbounded:
+                raise GDP_Error(f"There is {record.first_unbounded()}.")
             TransformationFactory(f"gdp.{self._encoding}").apply_to(self.model)
         except GDP_Error as error:
             raise UnsupportedModelError(

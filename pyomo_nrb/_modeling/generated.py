@@ -32,6 +32,10 @@ class Record:
     unbounded: list[str] = field(default_factory=list)
     """Those of the obstacles that matter, because their variable is in a disjunction."""
 
+    def first_unbounded(self) -> str:
+        """The first of `unbounded`, without its remedies."""
+        return self.unbounded[0].rpartition(": ")[0]
+
 
 class GeneratedBlock(ScalarBlock):
     def __init__(self, *args: Any, **kwargs: Any) -> None:

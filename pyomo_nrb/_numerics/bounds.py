@@ -15,7 +15,7 @@ from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
 from pyomo_nrb._numerics.scaling import scale
 from pyomo_nrb._numerics.vertices import dual_vertices
-from pyomo_nrb._problem.problem import EPIGRAPH, Indices, Mask, Problem, Sparse, Vector, linear_system
+from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Indices, Mask, Problem, Sparse, Vector, linear_system
 from pyomo_nrb._problem.system import Dual, System
 
 _PADDING = 1e-6  # far above the LPs' own error, so that a bound is never too small
@@ -97,6 +97,13 @@ def at_copy(matrix: Sparse, columns: Indices) -> Sparse:
     return sparse.csr_array((matrix.data, target[matrix.indices], matrix.indptr), (height, width + len(columns)))
 
 
+def nearness(follower: Follower, width: int) -> Sparse:
+    """The row d z - d v, with z placed as by `at_copy`."""
+    row = np.append(np.zeros(width), follower.cost)
+    row[follower.columns] = -follower.cost
+    return sparse.csr_array(row[None, :])
+
+
 def with_response(problem: Problem, j: int, near_optimal: bool) -> Problem:
     """The high-point relaxation with a second response z of follower j, as extra columns.
 
@@ -109,14 +116,12 @@ def with_response(problem: Problem, j: int, near_optimal: bool) -> Problem:
         (problem.matrix.data, problem.matrix.indices, problem.matrix.indptr),
         (problem.matrix.shape[0], n + extra),
     )
-    nearness = np.zeros((1, n + extra))
-    nearness[0, follower.columns], nearness[0, n:] = -follower.cost, follower.cost
     delta = follower.delta if near_optimal and follower.delta is not None else math.inf
     order = np.concatenate([np.arange(n), follower.columns, np.arange(n, len(problem.lower)), n + rows])
     return dataclasses.replace(
         problem,
         matrix=sparse.csr_array(
-            sparse.vstack([original, at_copy(problem.matrix[rows], follower.columns), sparse.csr_array(nearness)])
+            sparse.vstack([original, at_copy(problem.matrix[rows], follower.columns), nearness(follower, n)])
         ),
         lower=np.append(problem.lower[order], -math.inf),
         upper=np.append(problem.upper[order], delta),

@@ -46,6 +46,9 @@ def strong_duality(problem: Problem, follower: Follower, system: System, clock: 
         extent = Extent(linear_system(matrix, lower, upper), clock)
         if extent.maximum(np.zeros(n + count)).value == -math.inf:
             return Inequality(None, done, infeasible=True)
+        # A free multiplier may be negative, which would need a lower bound on A_i x in the same place.
+        if dual.free[moving].any():
+            break
         highest = np.zeros(count)
         for i in moving:
             normal = np.append(leader[[i]].toarray()[0], np.zeros(count))
@@ -53,11 +56,8 @@ def strong_duality(problem: Problem, follower: Follower, system: System, clock: 
             highest[i] = extent.maximum(normal, padding=0).value
             if math.isclose(highest[i], system.limits[i], rel_tol=tolerances.LP):
                 highest[i] = system.limits[i]
-            # A free multiplier may be negative, which would need a lower bound on A_i x in the same place.
-            if dual.free[i]:
-                highest[i] = math.inf
         if not np.isfinite(highest).all():
-            return Inequality(None if best is None else best - system.limits, done)
+            break
         if best is not None and (highest >= best - _PROGRESS * np.abs(best)).all():
             break
         best = highest if best is None else np.minimum(best, highest)

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo.core import Constraint, Var
 from scipy import sparse
 
-from pyomo_nrb._numerics.bounds import Bound, Extent, at_copy, with_response
+from pyomo_nrb._numerics.bounds import Bound, Extent, at_copy, nearness, with_response
 from pyomo_nrb._problem.problem import Sparse, Vector
 from pyomo_nrb._problem.system import adversary_dual
 from pyomo_nrb._transformations.conditions import dual_bounds, write_kkt
@@ -41,9 +41,7 @@ class AdversaryKKT(Formulation):
         matrix = at_copy(self.system.matrix, follower.columns)
         if not self.has_tolerance:
             return matrix, self.system.limits
-        nearness = np.zeros((1, matrix.shape[1]))
-        nearness[0, follower.columns], nearness[0, width:] = -follower.cost, follower.cost
-        matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(nearness)]))
+        matrix = sparse.csr_array(sparse.vstack([matrix, nearness(follower, width)]))
         return matrix, np.append(self.system.limits, self.workspace.frozen_delta(self.j))
 
     @cached_property
