@@ -12,6 +12,7 @@ from pyomo_nrb._analysis.report import ConstraintCheck, FollowerCheck, Report, V
 from pyomo_nrb._analysis.sweep import relative_delta, sweep
 from pyomo_nrb._analysis.verify import verify
 from pyomo_nrb._errors import (
+    FollowerNotConvexError,
     InstanceFileError,
     ModelError,
     NRBError,
@@ -23,12 +24,14 @@ from pyomo_nrb._errors import (
 from pyomo_nrb._files.instance import read_instance
 from pyomo_nrb._files.sets import mips_instances, random_instance
 from pyomo_nrb._modeling.block import NearOptimalRobustLowerLevel
+from pyomo_nrb._modeling.cone_helpers import exponential_cone, power_cone
 from pyomo_nrb._version import __version__
 
 __all__ = [
     "ConstraintCheck",
     "DecisionRadius",
     "FollowerCheck",
+    "FollowerNotConvexError",
     "InstanceFileError",
     "ModelError",
     "NRBError",
@@ -42,7 +45,9 @@ __all__ = [
     "Violation",
     "__version__",
     "decision_radius",
+    "exponential_cone",
     "mips_instances",
+    "power_cone",
     "radius",
     "random_instance",
     "read_instance",

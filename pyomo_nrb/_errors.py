@@ -13,6 +13,10 @@ class UnsupportedModelError(ModelError):
     """The model is well-formed, but the chosen method cannot take it."""
 
 
+class FollowerNotConvexError(UnsupportedModelError):
+    """A follower is not convex, or its convexity cannot be proven."""
+
+
 class OptionError(NRBError, ValueError):
     """An argument is unknown, or has a value that cannot be used."""
 

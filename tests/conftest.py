@@ -1,6 +1,9 @@
 import os
+import shutil
+import sysconfig
 from pathlib import Path
 
+import pyomo.environ as pyo
 import pytest
 
 
@@ -11,3 +14,17 @@ def shared():
     if not folder:
         pytest.skip("set PYOMO_NRB_DATA to the folder of public instances")
     return Path(folder)
+
+
+@pytest.fixture
+def nlp_solver():
+    """Makes Pyomo's Ipopt interface: to Ipopt, or else to POUNCE, a port of it that pip can install."""
+
+    def make():
+        beside = os.pathsep.join([os.environ.get("PATH", ""), sysconfig.get_path("scripts")])
+        executable = shutil.which("ipopt", path=beside) or shutil.which("pounce", path=beside)
+        if executable is None:
+            pytest.skip("needs ipopt or pounce")
+        return pyo.SolverFactory("ipopt", executable=executable)
+
+    return make

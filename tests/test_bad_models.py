@@ -61,10 +61,6 @@ FAULTS = {
     "robust_objective=True": lambda m: second_follower(m, upper=[m.cost]),
     "lower= of 'other' .* not an active block": lambda m: second_follower(m, lower=pyo.ConcreteModel()),
     "variables= of 'other' takes Var": lambda m: second_follower(m, variables=["y"]),
-    "'follower.y' of follower 'follower' is integer": lambda m: setattr(m.follower.y, "domain", pyo.Integers),
-    "'follower.cost' is nonlinear": lambda m: m.follower.cost.set_value(m.x * m.follower.y),
-    "'follower.bad' is nonlinear": lambda m: row(m.follower, m.follower.y**2 <= 4),
-    "'bad' is protected, but nonlinear": lambda m: row(m, m.x * m.follower.y <= 4),
     "holds the Disjunct": lambda m: setattr(
         m.follower, "d", Disjunction(expr=[[m.follower.y <= 1], [m.follower.y >= 2]])
     ),

@@ -14,6 +14,8 @@ LAYERS = [
     ["_numerics"],
     ["_modeling"],
     ["_transformations"],
+    ["_backends"],
+    ["_checking"],
     ["_methods"],
     ["_solver", "_analysis"],
     ["_files", "_cli", "__init__", "__main__"],

@@ -8,7 +8,8 @@ import pyomo.environ as pyo
 import pytest
 from routes import close, optimum, solve
 
-from pyomo_nrb import NearOptimalRobustLowerLevel, UnsupportedModelError, mips_instances, read_instance, verify
+from pyomo_nrb import NearOptimalRobustLowerLevel, mips_instances, read_instance, verify
+from pyomo_nrb._cli import main
 from pyomo_nrb._files.sets import moved_rows
 from pyomo_nrb._numerics.clock import Clock
 
@@ -90,17 +91,40 @@ def case_model(case):
 
 @pytest.mark.parametrize("route", ["auto", "extended", "adversary_kkt"])
 def test_linear_cases(shared, route):
-    cases = [case for case in json.loads((shared / "cases/cases.json").read_text()) if case["class"] == "linear"]
-    assert cases
-    for case in cases:
+    for case in cases(shared, "linear"):
         assert optimum(case_model(case), route) == close(case["objective"], 1e-6), case["name"]
 
 
-def test_other_follower_classes_are_refused(shared):
-    for case in json.loads((shared / "cases/cases.json").read_text()):
-        if case["class"] != "linear":
-            with pytest.raises(UnsupportedModelError, match="follower"):
-                solve(case_model(case))
+def cases(shared, kind):
+    found = [case for case in json.loads((shared / "cases/cases.json").read_text()) if case["class"] == kind]
+    assert found
+    return found
+
+
+@pytest.mark.parametrize(
+    ("kind", "route"), [*itertools.product(["convex", "pricing"], ["auto", "bilinear", "adversary_kkt"])]
+)
+def test_convex_and_pricing_cases(shared, kind, route):
+    for case in cases(shared, kind):
+        expected = close(case["objective"], case.get("tolerance", 1e-6))
+        assert optimum(case_model(case), route) == expected, case["name"]
+
+
+@pytest.mark.parametrize("solver", [None, "scip"])
+def test_integer_cases(shared, solver):
+    for case in cases(shared, "integer"):
+        info = solve(case_model(case), solver=solver)
+        if case["status"] == "not_attained":
+            assert (info.status, info.margin) == ("feasible", 1e-4) and "not be attained" in info.message
+            assert info.bound == close(case["objective"], 1e-7) and 0 < info.objective - info.bound < 1e-3
+        else:
+            assert (info.status, info.objective) == ("optimal", close(case["objective"], 1e-9)), case["name"]
+
+
+def test_moore_and_bards_integer_problem_on_the_command_line(shared, capsys):
+    assert main(["solve", str(shared / "instances/formats/moore90.mps"), "--delta", "none", "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert (answer["status"], answer["objective"], answer["method"]) == ("optimal", -22, "responses")
 
 
 @pytest.mark.parametrize("name", ["knapsack", "linderoth", "milp_4_20_10_0110", "moore90_2"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from pyomo.core import Block, Constraint, Objective, Var, maximize
 
 from pyomo_nrb._analysis.copies import Copy, Values
 from pyomo_nrb._analysis.verify import report_on
+from pyomo_nrb._checking.point import Inspection
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.block import override
 from pyomo_nrb._modeling.reader import read_model
@@ -19,6 +21,7 @@ from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.deviation import breaking_delta
 from pyomo_nrb._numerics.responses import Responses
 from pyomo_nrb._numerics.scaling import scale
+from pyomo_nrb._problem.problem import Protected
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,8 @@ def _make_delta_a_variable(copy: Copy) -> Any:
     for j in copy.varied:
         follower, own = reading.followers[j], problem.followers[j]
         cost = sum(a * reading.variables[column] for a, column in zip(own.cost.tolist(), own.columns, strict=True))
+        if j in reading.programs:
+            cost = reading.programs[j].cost.at(reading.programs[j].variables)
         block.link[j] = block.budget[j] == cost + block.delta
         follower.add_component(unique_component_name(follower, "budget"), Constraint(expr=cost <= block.budget[j]))
     return block.delta
@@ -126,14 +131,43 @@ def decision_radius(model: Any, follower: Any = None) -> DecisionRadius:
     rows: dict[str, float | None] = {}
     for protected in problem.protected:
         if protected != problem.epigraph:
-            units = [float(scaled.cost_units[j]) if j in copy.varied else 0.0 for j in protected.followers]
-            found = breaking_delta(problem, protected, point, [responses[j] for j in protected.followers], units)
+            if any(j in reading.programs for j in protected.followers):
+                found = _by_bisection(copy, protected)
+            else:
+                units = [float(scaled.cost_units[j]) if j in copy.varied else 0.0 for j in protected.followers]
+                found = breaking_delta(problem, protected, point, [responses[j] for j in protected.followers], units)
             name = problem.row_name(protected.row)
             rows[name] = min(found, rows.get(name, math.inf), key=_order)
     first = min(rows, key=lambda name: _order(rows[name]), default=None)
     if first is None or rows[first] == math.inf:
         return DecisionRadius(math.inf, None, rows)
     return DecisionRadius(rows[first], first, rows)
+
+
+def _by_bisection(copy: Copy, protected: Protected) -> float | None:
+    """The largest delta that a row survives, where its worst case is not piecewise linear in delta."""
+
+    def survives(delta: float) -> bool:
+        copy.set_delta(delta)
+        reading = read_model(copy.model)
+        reading = dataclasses.replace(reading, problem=dataclasses.replace(reading.problem, protected=(protected,)))
+        return (
+            Inspection(reading, scale(reading.problem), reading.point(), tolerances.VERIFY, Clock())
+            .check.worst_cases[0]
+            .ok
+        )
+
+    if survives(math.inf):
+        return math.inf
+    if not survives(0.0):
+        return None
+    low, high = 0.0, 1.0
+    while survives(high):
+        low, high = high, 4 * high
+    while high - low > tolerances.GENERAL * max(high, 1e-2):
+        middle = (low + high) / 2
+        low, high = (middle, high) if survives(middle) else (low, middle)
+    return low
 
 
 def _order(delta: float | None) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 _SHOWN_VALUES = 8
 
@@ -20,8 +20,10 @@ class FollowerCheck:
     """Infinite if the follower's problem is unbounded, NaN if it is infeasible."""
     gap: float
     near_optimal_set_bounded: bool | None
-    """None if the follower has no delta, or no optimum."""
+    """None if the follower has no delta or no optimum, or if it is not known."""
     ok: bool
+    duals: dict[str, float] = field(default_factory=dict)
+    """Optimal multipliers by constraint name, with Pyomo's sign convention."""
 
 
 @dataclass(frozen=True)

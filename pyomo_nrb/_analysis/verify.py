@@ -11,14 +11,17 @@ import numpy as np
 
 from pyomo_nrb._analysis.logic import broken_logic
 from pyomo_nrb._analysis.report import ConstraintCheck, FollowerCheck, Report, Violation
-from pyomo_nrb._errors import OptionError
+from pyomo_nrb._checking.arrays import dense
+from pyomo_nrb._checking.point import Inspection
+from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._modeling.generated import Record
 from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.check import Check, WorstCase, check_point
+from pyomo_nrb._numerics.check import Check, WorstCase
+from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.scaling import Scaled, scale
-from pyomo_nrb._problem.problem import Problem, Vector
+from pyomo_nrb._problem.problem import Problem, Protected, Vector
 
 
 def verify(model: Any, tolerance: float = tolerances.VERIFY) -> Report:
@@ -41,7 +44,7 @@ def verify(model: Any, tolerance: float = tolerances.VERIFY) -> Report:
 
 def report_on(reading: Reading, scaled: Scaled, tolerance: float, notes: tuple[str, ...] = ()) -> Report:
     problem, point = reading.problem, reading.point()
-    check = check_point(scaled, point, tolerance)
+    check = Inspection(reading, scaled, point, tolerance, Clock()).with_details()
     quantities = problem.quantities(point)
     objective, worst_objective, worst_response = None, None, None
     if problem.epigraph is not None:
@@ -61,7 +64,7 @@ def report_on(reading: Reading, scaled: Scaled, tolerance: float, notes: tuple[s
         objective=objective,
         worst_objective=worst_objective,
         worst_objective_response=worst_response,
-        notes=notes,
+        notes=(*notes, *(follower.note for follower in check.followers if follower.note)),
     )
 
 
@@ -69,9 +72,13 @@ def _follower(reading: Reading, check: Check, point: Vector, j: int) -> Follower
     follower, result = reading.problem.followers[j], check.followers[j]
     normal, constant = reading.follower_costs[j]
     current = normal @ point + constant
-    optimum = current - int(reading.follower_objectives[j].sense) * result.gap
+    sense = int(reading.follower_objectives[j].sense)
+    prices = [] if result.prices is None else (sense * result.prices + 0.0).tolist()
+    rows = zip(follower.rows.tolist(), prices, strict=False)
+    duals = {reading.problem.row_name(row): price for row, price in rows if not math.isnan(price)}
+    optimum = float(current - sense * result.gap)
     return FollowerCheck(
-        follower.name, follower.delta, float(current), float(optimum), result.gap, result.bounded, result.ok
+        follower.name, follower.delta, float(current), optimum, result.gap, result.bounded, result.ok, duals
     )
 
 
@@ -79,8 +86,7 @@ def _constraint(reading: Reading, case: WorstCase, quantities: Vector) -> Constr
     problem, row, side = reading.problem, case.protected.row, case.protected.side
     quantity, constant = problem.width + row, reading.constants[row]
     bound = float((problem.upper if side > 0 else problem.lower)[quantity] + constant)
-    normal, _ = problem.inequality(case.protected)
-    lipschitz = math.hypot(*(np.linalg.norm(normal[problem.followers[j].columns]) for j in case.protected.followers))
+    lipschitz = math.hypot(*(_steepness(reading, case.protected, j) for j in case.protected.followers))
     value = float(quantities[quantity] + constant)
     return ConstraintCheck(
         name=problem.row_name(row),
@@ -90,9 +96,20 @@ def _constraint(reading: Reading, case: WorstCase, quantities: Vector) -> Constr
         worst_case=bound - side * case.margin,
         margin=case.margin,
         response=_response(problem, case),
-        safe_distance=max(0.0, side * (bound - value)) / lipschitz,
+        safe_distance=max(0.0, side * (bound - value)) / lipschitz if lipschitz else math.inf,
         ok=case.ok,
     )
+
+
+def _steepness(reading: Reading, protected: Protected, j: int) -> float:
+    """The row's Lipschitz constant in follower j's variables; infinite where none is known."""
+    columns = reading.problem.followers[j].columns
+    if j not in reading.programs:
+        return float(np.linalg.norm(reading.problem.inequality(protected)[0][columns]))
+    try:
+        return float(np.linalg.norm(dense(reading.direction(protected, j), len(columns))))
+    except UnsupportedModelError:
+        return math.inf
 
 
 def _response(problem: Problem, case: WorstCase) -> dict[str, float] | None:
@@ -114,11 +131,13 @@ def _violations(reading: Reading, check: Check, quantities: Vector, tolerance: f
         Violation(f"integrality of {problem.names[j]}", float(abs(quantities[j] - round(quantities[j]))))
         for j in np.flatnonzero(check.fractional)
     ]
+    found += [Violation(f"optimality of {name}", math.nan) for name in check.wrong_duals]
     return (*found, *(Violation(component.name, math.nan) for component in broken_logic(reading, tolerance)))
 
 
 def _bound_notes(record: Record) -> Iterator[str]:
     """What a solution of the user's own reformulation may have rested on."""
+    yield from record.caveats
     if record.supplied:
         yield (
             f"The reformulation has {len(record.supplied)} unproven bound(s) that you supplied, such as "

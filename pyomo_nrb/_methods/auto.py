@@ -1,4 +1,5 @@
-"""`method="auto"`: region branching where it applies and copes, and otherwise adversary KKT."""
+"""`method="auto"`: region branching where it applies and copes, adversary KKT for other linear followers,
+and cuts or certificates for the rest."""
 
 from __future__ import annotations
 
@@ -6,6 +7,7 @@ import dataclasses
 
 from pyomo_nrb._methods import expansion
 from pyomo_nrb._methods.branch import method as branch
+from pyomo_nrb._methods.generation import method as generation
 from pyomo_nrb._methods.outcome import Outcome, Status
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._numerics.tolerances import VERIFY
@@ -15,6 +17,8 @@ _INTEGER_BRANCHINGS = 1000  # plain branching has no cuts, so past this a MILP s
 
 
 def solve(task: Task) -> Outcome:
+    if task.reading.programs:
+        return dataclasses.replace(generation.solve(task), method="responses")
     if branch.obstacle(task.reading) or branch.has_external_options(task.config):
         return _adversary_kkt(task)
     first = branch.solve(task, _INTEGER_BRANCHINGS)

@@ -1,59 +1,99 @@
-"""The exact reformulation methods: protect every row at once, or lazily (the paper's Algorithm 1)."""
+"""The exact reformulation methods: protect every row at once, or lazily (the paper's Algorithm 1).
+
+Where a strict inequality or Slater's condition is needed, the first pass is a relaxation and gives the bound.
+If its solution does not verify, a second pass keeps a margin, and gives a solution.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 
+from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._methods.diagnosis import blame
-from pyomo_nrb._methods.external import Ending
 from pyomo_nrb._methods.outcome import Outcome, Status
 from pyomo_nrb._methods.reformulation import STOPS, Run
-from pyomo_nrb._methods.single_level import SingleLevel
+from pyomo_nrb._methods.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._numerics.clock import OutOfTime
 from pyomo_nrb._transformations.robustness import Formulation
 
+_UNBOUNDED_ROUNDS = 50
+
 
 def solve(task: Task, kind: type[Formulation], lazily: bool) -> Outcome:
-    return _Expansion(task, kind, lazily).outcome()
+    return Expansion(task, kind, lazily).outcome()
 
 
-class _Expansion(Run):
-    def __init__(self, task: Task, kind: type[Formulation], lazily: bool) -> None:
-        super().__init__(task, kind)
+class Expansion(Run):
+    def __init__(self, task: Task, kind: type[Formulation], lazily: bool, default_solver: str | None = None) -> None:
+        super().__init__(task, kind, default_solver)
         self._lazily = lazily
 
+    def begin(self, single: SingleLevel) -> None:
+        single.protect(() if self._lazily else self.task.reading.problem.protected)
+
+    def refine(self, single: SingleLevel, iterate: Iterate) -> bool:
+        """Cut the iterate off, if that can be done."""
+        broken = [row for row in iterate.broken() if row not in single.protected]
+        if broken:
+            single.protect(broken[: self.task.config.batch_size])
+        return bool(broken)
+
     def iterate(self, single: SingleLevel) -> Status:
-        rows, batch_size = self.task.reading.problem.protected, self.task.config.batch_size
-        single.protect(() if self._lazily else rows)
-        seen_feasible = False
+        self.begin(single)
+        unbounded = 0
         while True:
             iterate = self.solve(single, len(single.protected))
-            pending = [row for row in rows if row not in single.protected]
-            broken = [row for row in iterate.broken() if row in pending]
             if iterate.ending is Ending.INFEASIBLE:
-                return self._explain(single, seen_feasible)
+                if self.best is not None:
+                    return Status.FEASIBLE
+                return self._explain(single) if self.margin is None else Status.NONE_FOUND
             if iterate.ending is Ending.UNBOUNDED:
-                if not pending:
+                unbounded += 1
+                if not self._beyond_unbounded(single, iterate, unbounded):
                     return Status.UNBOUNDED
-                single.protect((broken or pending)[:batch_size])  # an unbounded relaxation proves nothing
                 continue
-            self.bound = max(self.bound, iterate.bound)
+            if self.margin is None:
+                self.bound = max(self.bound, iterate.bound)
             if iterate.ending in STOPS:
                 return STOPS[iterate.ending]
-            if iterate.robust:
+            if iterate.robust or self.best_meets(iterate.bound):
                 return Status.FEASIBLE  # optimal if it meets the bound, which the solver decides
-            if iterate.ending is not Ending.OPTIMAL or not broken:
+            if iterate.ending is not Ending.OPTIMAL:
                 return self.failure(iterate)
-            seen_feasible |= iterate.check is not None and iterate.check.bilevel_feasible
-            single.protect(broken[:batch_size])
+            leaning = single.leans_on_margin()
+            if self.refine(single, iterate):
+                continue
+            if self.margin is None and (leaning or None in single.workspace.guarded):
+                self.margin = single.keep_margin()
+                self.task.log(f"The relaxation's solution does not verify; keeping a margin of {self.margin:g}.")
+            elif not single.tighten():
+                return self.failure(iterate)
 
-    def _explain(self, single: SingleLevel, seen_feasible: bool) -> Status:
+    def _beyond_unbounded(self, single: SingleLevel, iterate: Iterate, rounds: int) -> bool:
+        """An unbounded relaxation proves nothing. Returns whether there is more to add."""
+        if self.keeps_integers:
+            if iterate.robust or rounds > _UNBOUNDED_ROUNDS:
+                return False
+            if self.refine(single, iterate):
+                return True
+        elif pending := [row for row in self.task.reading.problem.protected if row not in single.protected]:
+            broken = [row for row in iterate.broken() if row in pending]
+            single.protect((broken or pending)[: self.task.config.batch_size])
+            return True
+        if iterate.robust or self.margin is not None or not single.workspace.guarded:
+            return False
+        self.margin = single.keep_margin()
+        return True
+
+    def _explain(self, single: SingleLevel) -> Status:
         if not single.protected:
             return Status.BILEVEL_INFEASIBLE
-        status = Status.NOT_ROBUST if seen_feasible else self.infeasibility(self.optimistic())
+        status = Status.NOT_ROBUST if self.seen_feasible else self.infeasibility(self.optimistic())
 
         def infeasible(rows: Collection[int]) -> bool:
+            if self.task.reading.programs:  # a trial would be as hard as the problem itself
+                return False
             try:
                 trial = self.optimistic()
                 trial.protect(row for row in single.protected if row.row in rows)

@@ -12,6 +12,7 @@ from pyomo_nrb._problem.problem import Vector
 class Status(enum.Enum):
     OPTIMAL = enum.auto()
     FEASIBLE = enum.auto()
+    LOCAL = enum.auto()
     UNBOUNDED = enum.auto()
     BILEVEL_INFEASIBLE = enum.auto()
     NOT_ROBUST = enum.auto()
@@ -42,3 +43,5 @@ class Outcome:
     method: str = ""
     """The method that `auto` chose."""
     detail: str = ""
+    margin: float | None = None
+    """The margin that the last pass kept, if one was needed."""

@@ -5,13 +5,16 @@ from __future__ import annotations
 import abc
 import dataclasses
 import math
+from typing import ClassVar
 
+from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._methods.branch import method as branch
-from pyomo_nrb._methods.external import Ending
 from pyomo_nrb._methods.outcome import Outcome, Status
-from pyomo_nrb._methods.single_level import Iterate, SingleLevel, choose
+from pyomo_nrb._methods.pairing import choose
+from pyomo_nrb._methods.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import OutOfTime
 from pyomo_nrb._numerics.deviation import unprotectable
 from pyomo_nrb._transformations.bilinear import Bilinear
@@ -23,10 +26,21 @@ STOPS = {Ending.TIME_LIMIT: Status.TIME_LIMIT, Ending.INTERRUPTED: Status.INTERR
 class Run(abc.ABC):
     """One solve. A subclass's `iterate` tightens the optimistic problem until its solution is robust."""
 
-    def __init__(self, task: Task, kind: type[Formulation]) -> None:
+    keeps_integers: ClassVar[bool] = False
+    epsilon: ClassVar[float | None] = None
+    """Where complementarity starts out relaxed."""
+
+    def __init__(self, task: Task, kind: type[Formulation], default_solver: str | None = None) -> None:
         self.task, self.kind = task, kind
-        self.solver, self.encoding = choose(task, bilinear=kind is Bilinear)
-        self.last: Iterate | None = None
+        self.solver, self.encoding = choose(task, kind is Bilinear, default_solver, local=self.epsilon is not None)
+        if task.reading.programs and self.solver.key == "scip":
+            # Spatial branching closes a gap only in the limit.
+            self.solver.tuning |= {"limits/gap": tolerances.GENERAL, "limits/absgap": tolerances.GENERAL}
+        self.best: Iterate | None = None
+        """The best robust solution so far."""
+        self.seen_feasible = False
+        """Whether a bilevel-feasible point has turned up."""
+        self.margin: float | None = None
         self.bound = -math.inf
         self.rows: tuple[int, ...] = ()
         self.each_alone = False
@@ -45,7 +59,7 @@ class Run(abc.ABC):
             status = Status.INTERRUPTED
         except NumericalError as error:
             status, self.detail = Status.NUMERICAL_ERROR, str(error)
-        best = self.last if self.last is not None and self.last.robust else None
+        best = self.best
         outcome = Outcome(
             status,
             point=None if best is None else best.point,
@@ -56,14 +70,16 @@ class Run(abc.ABC):
             each_alone=self.each_alone,
             solver_time=self.solver.seconds,
             detail=self.detail,
+            margin=self.margin,
         )
         return self._settle_unbounded(outcome) if status is Status.UNBOUNDED else outcome
 
     def optimistic(self) -> SingleLevel:
-        return SingleLevel(self.task, self.kind, self.solver, self.encoding)
+        return SingleLevel(self.task, self.kind, self.solver, self.encoding, self.keeps_integers, self.epsilon)
 
     def solve(self, single: SingleLevel, handled: int) -> Iterate:
-        iterate = self.last = single.solve()
+        iterate = single.solve()
+        self.offer(iterate)
         problem = self.task.reading.problem
         self.task.log(
             f"{self.task.clock.elapsed():8.1f} s  {handled} of {len(problem.protected)} rows protected: "
@@ -72,7 +88,31 @@ class Run(abc.ABC):
         )
         return iterate
 
+    def offer(self, iterate: Iterate) -> None:
+        """Keep the point if it is the best solution so far. A robust objective counts at its true worst case."""
+        problem, check = self.task.reading.problem, iterate.check
+        if iterate.point is None or check is None or not check.bilevel_feasible:
+            return
+        self.seen_feasible = True
+        point = iterate.point.copy()
+        for case in check.worst_cases:
+            if case.protected == problem.epigraph and math.isfinite(case.margin):
+                point[-1] -= case.margin
+            elif not case.ok:
+                return
+        if not self.best_meets(float(problem.cost @ point)):
+            self.best = dataclasses.replace(iterate, point=point)
+
+    def best_meets(self, bound: float) -> bool:
+        if self.best is None or self.best.point is None:
+            return False
+        costs, point = self.task.reading.problem.cost, self.best.point
+        return bool(costs @ point <= bound + tolerances.GAP * abs(costs @ (point - self.task.scaled.column_origin)))
+
     def failure(self, iterate: Iterate) -> Status:
+        if self.best is not None:
+            self.detail = f"Solver '{self.solver.name}' says '{iterate.description}', but its point does not verify."
+            return Status.FEASIBLE
         self.detail = f"Solver '{self.solver.name}' says '{iterate.description}', but no point verifies."
         return Status.NUMERICAL_ERROR
 
@@ -87,7 +127,7 @@ class Run(abc.ABC):
             self.detail = "The strong-duality inequality proves it."
             return Status.BILEVEL_INFEASIBLE
         hopeless = unprotectable(self.task.scaled.problem, self.task.clock)
-        if not hopeless:
+        if not hopeless or single.integer:
             return self.iterate(single)
         status = self.infeasibility(single)
         if status is Status.NOT_ROBUST:

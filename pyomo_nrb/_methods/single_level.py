@@ -10,22 +10,25 @@ from dataclasses import dataclass
 
 import numpy as np
 from pyomo.core import Any as AnySet
-from pyomo.core import Constraint, Objective, SOSConstraint, TransformationFactory, Var, value
+from pyomo.core import Constraint, Objective, TransformationFactory, Var, value
 from pyomo.core.plugins.transform.logical_to_linear import update_boolean_vars_from_binary
 from pyomo.gdp import GDP_Error
 
-from pyomo_nrb._errors import NumericalError, OptionError, UnsupportedModelError
-from pyomo_nrb._methods.external import Answer, Ending, ExternalSolver
+from pyomo_nrb._backends.external import Answer, Ending, ExternalSolver
+from pyomo_nrb._checking.point import Inspection
+from pyomo_nrb._errors import ModelError, NumericalError, UnsupportedModelError
+from pyomo_nrb._methods.pairing import nonlinear_parts, require_capable
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reader import read_copy
 from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.check import Check, check_point
+from pyomo_nrb._numerics.check import Check
 from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._transformations.general.products import Products, linearise_terms
 from pyomo_nrb._transformations.indicator import Implication, encode
-from pyomo_nrb._transformations.robustness import Formulation, add_robustness
+from pyomo_nrb._transformations.kkt import add_optimality, open_follower
+from pyomo_nrb._transformations.robustness import Formulation, add_robustness, replace_objective
 from pyomo_nrb._transformations.workspace import Settings, Workspace
 
-ENCODINGS = ("indicator", "bigm", "hull")
 _FLOORS = (1e3, 1e6)  # in units of the scaled objective
 
 
@@ -37,7 +40,11 @@ class Iterate:
     description: str
     point: Vector | None = None
     booleans: tuple[bool | None, ...] = ()
-    check: Check | None = None
+    inspection: Inspection | None = None
+
+    @property
+    def check(self) -> Check | None:
+        return None if self.inspection is None else self.inspection.check
 
     def broken(self) -> list[Protected]:
         """The protected rows that the point breaks, the worst first."""
@@ -49,52 +56,43 @@ class Iterate:
         return self.check is not None and self.check.bilevel_feasible and not self.broken()
 
 
-def choose(task: Task, bilinear: bool) -> tuple[ExternalSolver, str]:
-    """The solver and the encoding, refusing a pairing that cannot work."""
-    config, terms = task.config, task.reading.terms
-    general = [component for term, component in terms if term.polynomial_degree() != 2]
-    sos = [component for component in task.reading.logic if component.ctype is SOSConstraint]
-    nonlinear = "the bilinear certificate" if bilinear else f"the nonlinear '{terms[0][1].name}'" if terms else ""
-    default = "highs" if config.encoding in ("bigm", "hull") and not nonlinear and not sos else "scip_direct"
-    solver = ExternalSolver(
-        default if config.solver is None else config.solver, config.solver_options.value(), config.tee
-    )
-    family = solver.family
-    encoding = config.encoding or ("indicator" if family.sos else "bigm")
-    if not family.integer:
-        problem, remedy = "disjunctions", "solver='scip_direct'"
-    elif nonlinear and not family.nonconvex:
-        problem, remedy = nonlinear, "solver='scip_direct'"
-    elif general and not family.general:
-        problem, remedy = f"'{general[0].name}', which is not quadratic", "solver='scip_direct'"
-    elif sos and not family.sos:
-        problem, remedy = f"the SOS constraint '{sos[0].name}'", "solver='scip_direct'"
-    elif encoding == "indicator" and not family.sos:
-        problem, remedy = "encoding='indicator'", "encoding='bigm' with it, or solver='scip_direct'"
-    else:
-        return solver, encoding
-    raise OptionError(f"Solver '{solver.name}' cannot take {problem}. Use {remedy}.")
-
-
 class SingleLevel:
-    """Starts as the optimistic problem."""
+    """Starts as the optimistic problem; or, with `keep_integers`, as a relaxation of it for integer followers."""
 
-    def __init__(self, task: Task, kind: type[Formulation], solver: ExternalSolver, encoding: str) -> None:
+    def __init__(
+        self,
+        task: Task,
+        kind: type[Formulation],
+        solver: ExternalSolver,
+        encoding: str,
+        keep_integers: bool,
+        epsilon: float | None,
+    ) -> None:
         self.protected: list[Protected] = []
         self._task, self._kind, self._solver, self._encoding = task, kind, solver, encoding
-        self._strict = False
         self._implications: list[Implication] = []
-        self._reading = read_copy(task.reading.model)
-        self.model, config = self._reading.model, task.config
+        self._reading = reading = read_copy(task.reading.model)
+        self._tolerance = tolerances.GENERAL if reading.programs or epsilon else None
+        self.model, config = reading.model, task.config
+        self.integer = [j for j, program in reading.programs.items() if keep_integers and program.integer.any()]
         settings = Settings(
-            derive_bounds=encoding != "indicator" or kind.wants_bounds,
+            derive_bounds=epsilon is None and (encoding != "indicator" or kind.wants_bounds),
             vertex_limit=config.vertex_limit,
             primal_rows=config.primal_rows,
             strong_duality=config.strong_duality,
+            linear_certificate=config.method != "bilinear",
+            margin=config.margin,
+            epsilon=epsilon,
+            relaxed=bool(reading.programs) and epsilon is None,
         )
-        self.workspace = Workspace(self._reading, settings, task.clock, ExitStack())
-        self.workspace.root.changed_data.deactivate()
-        self.workspace.root.restrictions = Constraint(AnySet)
+        workspace = self.workspace = Workspace(reading, settings, task.clock, ExitStack())
+        workspace.root.changed_data.deactivate()
+        workspace.root.restrictions = Constraint(AnySet)
+        for j in range(len(reading.followers)):
+            (open_follower if j in self.integer else add_optimality)(workspace, j)
+        self.products = Products(workspace)
+        if self.integer:
+            self._open_integers()
         self.protect([])
         sizes = np.abs(task.reading.problem.cost)
         self._weight = max(1.0, 1 / sizes.max()) if sizes.any() else 1.0
@@ -102,7 +100,8 @@ class SingleLevel:
 
     def protect(self, rows: Iterable[Protected]) -> None:
         rows = list(rows)
-        add_robustness(self.workspace, self._kind, range(len(self._reading.followers)), rows)
+        continuous = [j for j in range(len(self._reading.followers)) if j not in self.integer]
+        add_robustness(self.workspace, self._kind, continuous, rows)
         self.protected += rows
 
     def restrict(self, normal: Vector, limit: float) -> None:
@@ -113,14 +112,48 @@ class SingleLevel:
     def solve(self) -> Iterate:
         self._encode()
         iterate = self._solve_above_floors()
-        if iterate.ending is Ending.OPTIMAL and not self._strict and not self._keeps_its_promises(iterate):
-            self._task.log("The solver's point fails the check; solving again with tighter tolerances.")
-            self._strict = True
+        doubtful = iterate.ending is Ending.OPTIMAL and not self._keeps_its_promises(iterate)
+        if doubtful and self._tolerance is None and self.tighten():
             iterate = self._solve_above_floors()
         if iterate.ending is Ending.INFEASIBLE_OR_UNBOUNDED:
             feasible = self.feasibility()
             iterate = dataclasses.replace(iterate, ending=Ending.UNBOUNDED if feasible is Ending.OPTIMAL else feasible)
         return iterate
+
+    def tighten(self) -> bool:
+        """Move to the solver's tightest tolerances, unless it is there already."""
+        if self._tolerance == tolerances.LP:
+            return False
+        self._task.log("The solver's point fails the check; solving again with tighter tolerances.")
+        self._tolerance = tolerances.LP
+        return True
+
+    def leans_on_margin(self) -> bool:
+        """Whether the last solution has a multiplier below the margin."""
+        guarded = (multiplier.value for multiplier in self.workspace.guarded if multiplier is not None)
+        return any(x is not None and x < self.workspace.settings.margin for x in guarded)
+
+    def keep_margin(self) -> float:
+        """From here on the problem is a restriction, and its optimum bounds nothing."""
+        self.workspace.root.margin.setlb(self.workspace.settings.margin)
+        return self.workspace.settings.margin
+
+    def is_linear(self) -> bool:
+        return next(nonlinear_parts(self.model), None) is None
+
+    def inspect(self, iterate: Iterate) -> Iterate:
+        """The iterate at the model's current values."""
+        reading = self._reading
+        try:
+            point = reading.point()
+            if reading.problem.epigraph is not None:
+                point[-1] = value(self.workspace.root.worst_objective)
+            inspection = Inspection(reading, self._task.scaled, point, tolerances.VERIFY, self._task.clock)
+        except UnsupportedModelError:
+            raise
+        except (NumericalError, ModelError):  # below a floor, nothing keeps the solver from values such as 1e20
+            return dataclasses.replace(iterate, point=None, inspection=None)
+        return dataclasses.replace(iterate, point=point, inspection=inspection)
 
     def feasibility(self) -> Ending:
         """Solve with a zero objective: OPTIMAL if there is a solution."""
@@ -133,6 +166,21 @@ class SingleLevel:
             objective.expr = cost
         return Ending.INFEASIBLE if ending is Ending.INFEASIBLE_OR_UNBOUNDED else ending
 
+    def _open_integers(self) -> None:
+        reading = self._reading
+        for j, constraint, _ in reading.used_duals:
+            if j in self.integer:
+                raise UnsupportedModelError(
+                    f"The leader uses the multiplier of '{constraint.name}', but an integer follower has none. Do "
+                    "without it, or make the follower continuous."
+                )
+        for protected in reading.problem.protected:
+            for j in set(protected.followers).intersection(self.integer):
+                reading.direction(protected, j)  # refuses a nonlinear row
+        linearise_terms(self.workspace, self.products)
+        if reading.problem.epigraph is not None:
+            replace_objective(self.workspace, reading.problem.epigraph)
+
     def _restate_objective(self) -> list[float]:
         """Minimise `self._weight * cost`, or the larger of that and a floor. Returns the floors to try.
 
@@ -144,7 +192,8 @@ class SingleLevel:
         for objective in self.model.component_data_objects(Objective, active=True):
             objective.deactivate()
         cost = self.workspace.dot(self._weight * problem.cost)
-        if self.workspace.extent.maximum(-problem.cost).value < math.inf:
+        local = self.workspace.settings.epsilon is not None
+        if local or self.workspace.extent.maximum(-problem.cost).value < math.inf:
             root.cost = Objective(expr=cost + root.zero)
             return []
         root.floored = Var()
@@ -173,6 +222,10 @@ class SingleLevel:
         return not any(row in self.protected for row in iterate.broken())
 
     def _encode(self) -> None:
+        if self._reading.programs or self.workspace.settings.epsilon:
+            require_capable(self._solver, self.model)
+        if self.workspace.settings.epsilon:
+            return
         if self._encoding == "indicator":
             encode([self.model], self._implications if self._solver.has_indicators else None)
             return
@@ -188,7 +241,7 @@ class SingleLevel:
             ) from None
 
     def _call_solver(self) -> Answer:
-        return self._solver.solve(self.model, self._task.clock.remaining(), self._strict, self._implications)
+        return self._solver.solve(self.model, self._task.clock.remaining(), self._tolerance, self._implications)
 
     def _solve_once(self) -> Iterate:
         answer = self._call_solver()
@@ -199,18 +252,14 @@ class SingleLevel:
                 answer.ending, bound if answer.ending is not Ending.FAILED else -math.inf, answer.description
             )
         for j, variable in enumerate(reading.variables):
-            if variable.value is None:  # the solver never saw it, so any value serves
-                variable.set_value(float(np.clip(0, problem.lower[j], problem.upper[j])), skip_validation=True)
-        point = reading.point()
-        if problem.epigraph is not None:
-            point[-1] = value(self.workspace.root.worst_objective)
-        if answer.ending is Ending.OPTIMAL and not math.isfinite(bound):
-            bound = float(problem.cost @ point)
+            x = 0.0 if variable.value is None else variable.value  # the solver never saw it, so any value serves
+            if variable.value is None or reading.programs:  # for a root or a logarithm, a bound is not approximate
+                x = np.clip(round(x) if problem.step[j] else x, problem.lower[j], problem.upper[j])
+                variable.set_value(float(x), skip_validation=True)
         if reading.booleans:
             update_boolean_vars_from_binary(self.model)
         booleans = tuple(boolean.value for boolean in reading.booleans)
-        try:
-            check = check_point(self._task.scaled, point, tolerances.VERIFY)
-        except NumericalError:  # below a floor, nothing keeps the solver from values such as 1e20
-            return Iterate(answer.ending, bound, answer.description)
-        return Iterate(answer.ending, bound, answer.description, point, booleans, check)
+        iterate = self.inspect(Iterate(answer.ending, bound, answer.description, booleans=booleans))
+        if answer.ending is Ending.OPTIMAL and not math.isfinite(bound):
+            return dataclasses.replace(iterate, bound=value(self.workspace.root.cost) / self._weight)
+        return iterate

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedCompon
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_nrb._errors import ModelError
+from pyomo_nrb._modeling.duals import dual
 from pyomo_nrb._modeling.guards import UNTRANSFORMED, add_guard
 
 GUARD = "_nrb_untransformed"
@@ -28,15 +30,18 @@ class Declaration:
     upper: Any
     variables: Any
     robust_objective: Any
+    assume_convex: Any = False
 
 
 class FollowerData(BlockData):
     """One follower."""
 
     def __getattr__(self, name: str) -> Any:
-        # Not a property: the name stays free for a component, such as a voltage angle.
+        # Not attributes of the class: the names stay free for components, such as a voltage angle or a Suffix.
         if name == "delta":
             return declared(self, "delta")
+        if name == "dual":
+            return functools.partial(dual, self)
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -63,6 +68,9 @@ class NearOptimalRobustLowerLevel(Block):
             this follower's variables. The others hold for the optimal response only.
         variables: Follower variables declared outside the follower's block.
         robust_objective: Optimise the leader's worst near-optimal outcome.
+        assume_convex: Vouch that the follower is convex and differentiable where that cannot be proven.
+
+    `follower.dual(constraint)` is a variable that holds the constraint's multiplier at the optimal response.
 
     On an indexed block each keyword may be a dict or a rule `f(parent_block, *index)`. `delta`, `lower` and
     `variables` may also be components with the same index.
@@ -84,6 +92,7 @@ class NearOptimalRobustLowerLevel(Block):
         upper: Any = None,
         variables: Any = None,
         robust_objective: Any = False,
+        assume_convex: Any = False,
         **kwargs: Any,
     ) -> None:
         if delta is _MISSING:
@@ -95,7 +104,7 @@ class NearOptimalRobustLowerLevel(Block):
             _require_delta(delta)
         # A generator would be spent by the first solve, and cannot be cloned.
         upper, variables = (list(v) if hasattr(v, "__next__") else v for v in (upper, variables))
-        self.__dict__["_nrb_declaration"] = Declaration(delta, lower, upper, variables, robust_objective)
+        self.__dict__["_nrb_declaration"] = Declaration(delta, lower, upper, variables, robust_objective, assume_convex)
         Block.__init__(self, *args, **kwargs)
 
     def _getitem_when_not_present(self, index: Any) -> Any:

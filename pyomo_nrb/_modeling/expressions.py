@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo.common.errors import PyomoException
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import Objective, Var, value
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.repn import generate_standard_repn
@@ -75,6 +77,20 @@ def bounds_of(variable: Any) -> tuple[float, float]:
     if math.isnan(lower) or math.isnan(upper):
         raise ModelError(f"Variable '{variable.name}' has a NaN bound. Give it a number, or None.")
     return lower, upper
+
+
+def range_of(expression: Any) -> tuple[float, float]:
+    """By interval arithmetic."""
+    try:
+        lower, upper = compute_bounds_on_expr(expression)
+    except (PyomoException, *_FAILURES):  # such as a root of something that may be negative
+        lower = upper = None
+    return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
+
+
+def shorten(expression: Any) -> str:
+    text = str(expression)
+    return text if len(text) <= 80 else text[:77] + "..."
 
 
 def number(expression: Any, subject: str) -> float:

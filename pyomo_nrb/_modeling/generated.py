@@ -31,6 +31,16 @@ class Record:
     """By variable without a bound: why it has none, and the remedies."""
     unbounded: list[str] = field(default_factory=list)
     """Those of the obstacles that matter, because their variable is in a disjunction."""
+    caveats: list[str] = field(default_factory=list)
+    """Why the reformulation's optimum may not be the true one."""
+    points: dict[str, list[Any]] = field(default_factory=dict)
+    """By convex follower: its variables, then the auxiliary ones of its KKT conditions."""
+    stand_ins: Any = field(default_factory=ComponentMap)
+    """By constraint or objective: the variable that takes the place of its nonlinear term."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that was pickled without some field gets its default."""
+        vars(self).update(vars(Record()) | state)
 
     def first_unbounded(self) -> str:
         """The first of `unbounded`, without its remedies."""

@@ -6,10 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from scipy import sparse
 
-from pyomo_nrb._modeling.expressions import Linear, bounds_of
+from pyomo_nrb._modeling.expressions import Linear, bounds_of, range_of
 from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Problem, Protected, Vector
 
 
@@ -42,7 +41,7 @@ class Layout:
             indices += columns
             data += values
             starts.append(len(indices))
-        bounds = [bounds_of(v) for v in self._variables] + [_term_bounds(term) for term, _ in self._terms]
+        bounds = [bounds_of(v) for v in self._variables] + [range_of(term) for term, _ in self._terms]
         bounds += [(-math.inf, math.inf)] * self._has_epigraph
         bounds += [(form.lower - form.constant, form.upper - form.constant) for _, form in rows]
         names = [v.name for v in self._variables] + [f"nonlinear part of {c.name}" for _, c in self._terms]
@@ -85,8 +84,3 @@ class Layout:
             columns.append(self._column[id(form.nonlinear)])
             values.append(1.0)
         return columns, values
-
-
-def _term_bounds(term: Any) -> tuple[float, float]:
-    lower, upper = compute_bounds_on_expr(term)
-    return -math.inf if lower is None else lower, math.inf if upper is None else upper

@@ -15,6 +15,7 @@ from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
 from pyomo_nrb._modeling.block import FollowerData, declared
+from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.generated import GeneratedBlock, generated_around
 from pyomo_nrb._modeling.guards import Guard, Notice
 
@@ -125,6 +126,7 @@ class Ownership:
                         "Attach it to the model."
                     )
                 self._claim(variable, j, self.owner(variable))
+            self._owners.update((id(variable), LEADER) for variable in duals_of(follower).variables.values())
 
     def _claim(self, component: Any, j: int, inherited: int = LEADER) -> None:
         previous = self._owners.get(id(component), inherited)

@@ -14,6 +14,7 @@ from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
 from pyomo_nrb._modeling.block import FollowerData, declared
+from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, describe, linear_form, number, quietly
 from pyomo_nrb._modeling.layout import Layout
 from pyomo_nrb._modeling.ownership import LEADER, Ownership
@@ -61,6 +62,9 @@ class _Reader:
         self.rows: list[tuple[Any, Linear]] = []
         self.follower_rows: list[list[int]] = [[] for _ in self.blocks]
         self.protected: list[Protected] = []
+        self.general: set[int] = set()
+        """The followers that are not plain linear programs."""
+        self.duals = {id(v): c for block in self.blocks for c, v in duals_of(block).variables.items()}
 
     def read(self, model: Any) -> Reading:
         leader = self.ownership.levels[LEADER]
@@ -75,14 +79,14 @@ class _Reader:
         self._mentioned(tuple(v for v in idle if _has_no_value(v)))
         for variable in self.variables:
             self._require_domain(variable)
+        self._read_duals()
         layout = Layout(self.variables, self.terms, has_epigraph=bool(robust))
         objectives = [self.ownership.levels[j].objectives[0] for j in range(len(self.blocks))]
         normals, owners, followers = [layout.dense(cost) for cost in costs], np.array(self.owners), []
         for j, block in enumerate(self.blocks):
             own, rows = np.flatnonzero(owners == j), np.array(self.follower_rows[j], dtype=np.intp)
-            followers.append(
-                Follower(block.name, own, rows, int(objectives[j].sense) * normals[j][own], self.deltas[j])
-            )
+            cost = int(objectives[j].sense) * normals[j][own]
+            followers.append(Follower(block.name, own, rows, cost, self.deltas[j], j not in self.general))
         sense = 1 if objective is None else int(objective.sense)
         if robust:
             self.protected.append(Protected(len(self.rows) - 1, sense, robust))
@@ -99,7 +103,11 @@ class _Reader:
             follower_costs=[(normal, cost.constant) for normal, cost in zip(normals, costs, strict=True)],
             logic=leader.others,
             booleans=booleans,
-            idle=[v for v in self.ownership.variables if id(v) not in self.column_of and not v.fixed],
+            idle=[
+                v
+                for v in self.ownership.variables
+                if id(v) not in self.column_of and id(v) not in self.duals and not v.fixed
+            ],
             generated=self.ownership.generated,
         )
 
@@ -111,7 +119,7 @@ class _Reader:
         if level.others:
             raise UnsupportedModelError(
                 f"Follower '{name}' holds the {level.others[0].ctype.__name__} '{level.others[0].name}'. "
-                "A follower takes linear constraints alone: remove it, or give it to the leader."
+                "A follower takes plain constraints alone: remove it, or give it to the leader."
             )
         for constraint in level.constraints:
             form = linear_form(constraint)
@@ -125,47 +133,58 @@ class _Reader:
         return cost
 
     def _follower_form(self, j: int, component: Any, form: Linear) -> set[int]:
-        """Refuse what follower j may not hold. Returns the owners of the linear terms."""
-        owners, curved = self._mentioned(form.variables), self._nonlinear_variables(form)
-        if (owners | self._mentioned(curved)) - {LEADER, j}:
+        """Refuse what follower j may not hold. Returns the owners of its variables."""
+        curved = self._nonlinear_variables(form)
+        owners = self._mentioned((*form.variables, *curved))
+        if owners - {LEADER, j}:
             other = next(v for v in (*form.variables, *curved) if self._owner(v) not in (LEADER, j))
             raise UnsupportedModelError(
                 f"{describe(component)} of follower '{self.blocks[j].name}' uses '{other.name}', which belongs "
                 f"to follower '{self.blocks[self._owner(other)].name}'. Followers must be independent: merge "
                 "the two, or make this a leader's constraint."
             )
-        own = [v for v in curved if self._owner(v) == j]
-        if own:
-            raise UnsupportedModelError(
-                f"{describe(component)} is nonlinear in the follower's variable '{own[0].name}' (in "
-                f"{_shorten(form.nonlinear)}). Follower '{self.blocks[j].name}' must be linear, with constant "
-                "coefficients on its own variables: linearise the term, or fix one of its factors."
-            )
+        for variable in (*form.variables, *curved) if self.duals else ():
+            if id(variable) in self.duals:
+                raise UnsupportedModelError(
+                    f"{describe(component)} of follower '{self.blocks[j].name}' uses the multiplier "
+                    f"'{variable.name}'. Only the leader's objective and constraints may: move it there."
+                )
+        if j in self._mentioned(curved):
+            self.general.add(j)
         return owners
+
+    def _read_duals(self) -> None:
+        """A multiplier that the leader uses ties it to the follower's dual solution."""
+        for j, block in enumerate(self.blocks):
+            own = {id(self.rows[row][0]) for row in self.follower_rows[j]}
+            for constraint, variable in duals_of(block).variables.items():
+                if id(variable) not in self.column_of:
+                    continue
+                if id(constraint) not in own:
+                    raise ModelError(
+                        f"The leader uses {block.name}.dual() of '{constraint.name}', which is not an active "
+                        "constraint on that follower's variables. Pass one that is."
+                    )
+                self.general.add(j)
 
     def _protects(self, j: int, constraint: Any) -> bool:
         chosen = self.chosen[j]
         return self.deltas[j] is not None and (chosen is None or id(constraint) in chosen)
 
     def _add_leader_row(self, component: Any, form: Linear, guarding: list[int]) -> None:
-        owners = self._mentioned(form.variables)
-        self._require_linear_in(guarding, component, form)
-        followers = tuple(j for j in guarding if j in owners)
+        followers = self._exposed(guarding, form)
         if followers:
             for side, limit in ((1, form.upper), (-1, form.lower)):
                 if math.isfinite(limit):
                     self.protected.append(Protected(len(self.rows), side, followers))
         self._add_row(component, form)
 
-    def _require_linear_in(self, guarding: list[int], component: Any, form: Linear) -> None:
-        for variable in self._nonlinear_variables(form):
-            if self._owner(variable) in guarding:
-                remedy = "leave it out of upper=" if component.ctype is Constraint else "drop robust_objective"
-                raise UnsupportedModelError(
-                    f"{describe(component)} is protected, but nonlinear in the follower's variable "
-                    f"'{variable.name}'. Make it linear in that variable, or {remedy} so that it counts the "
-                    "optimal response only."
-                )
+    def _exposed(self, guarding: list[int], form: Linear) -> tuple[int, ...]:
+        """Those of `guarding` that can move the form."""
+        owners = self._mentioned(form.variables)
+        curved = self._mentioned(self._nonlinear_variables(form))
+        self.general.update(curved.intersection(guarding))
+        return tuple(j for j in guarding if j in owners or j in curved)
 
     def _add_row(self, component: Any, form: Linear) -> None:
         self._add_term(component, form)
@@ -181,14 +200,12 @@ class _Reader:
         if not objectives:
             return None, None, ()
         form = linear_form(objectives[0])
-        owners = self._mentioned(form.variables)
         guarding = [
             j
             for j, block in enumerate(self.blocks)
             if self.deltas[j] is not None and declared(block, "robust_objective")
         ]
-        self._require_linear_in(guarding, objectives[0], form)
-        robust = tuple(j for j in guarding if j in owners)
+        robust = self._exposed(guarding, form)
         (self._add_row if robust else self._add_term)(objectives[0], form)
         return objectives[0], form, robust
 
@@ -240,11 +257,7 @@ class _Reader:
         if variable.is_continuous():
             return
         if self._owner(variable) != LEADER:
-            raise UnsupportedModelError(
-                f"Variable '{variable.name}' of follower '{self.blocks[self._owner(variable)].name}' is "
-                "integer, and only continuous followers can be solved. To solve the relaxed problem, give it a "
-                "continuous domain (for a file: relax_integrality=True, or --relax-integrality)."
-            )
+            self.general.add(self._owner(variable))
         if not variable.is_integer():
             raise UnsupportedModelError(
                 f"Variable '{variable.name}' has the domain {variable.domain}. Use a real or an integer interval."
@@ -276,8 +289,3 @@ def _restrictions(component: Any) -> Iterator[tuple[Any, tuple[Any, ...]]]:
         for constraint in _inside(component, Constraint):
             linear_form(constraint)  # refuses bad data
             yield constraint, tuple(identify_variables(constraint.expr, include_fixed=False))
-
-
-def _shorten(expression: Any) -> str:
-    text = str(expression)
-    return text if len(text) <= 80 else text[:77] + "..."

@@ -8,11 +8,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core import value
+from pyomo.core import Objective, value
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
-from pyomo_nrb._errors import ModelError
-from pyomo_nrb._modeling.expressions import quietly
-from pyomo_nrb._problem.problem import Problem, Vector
+from pyomo_nrb._errors import ModelError, UnsupportedModelError
+from pyomo_nrb._modeling.convex.function import Function
+from pyomo_nrb._modeling.convex.program import Program
+from pyomo_nrb._modeling.duals import duals_of
+from pyomo_nrb._modeling.expressions import describe, quietly, shorten
+from pyomo_nrb._problem.problem import Problem, Protected, Vector
+
+_NUDGE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,60 @@ class Reading:
         """The Pyomo expression of each column but the epigraph variable."""
         return self.variables + [term for term, _ in self.terms]
 
+    @cached_property
+    def programs(self) -> dict[int, Program]:
+        """The followers that are not plain linear programs, by position."""
+        general = [(j, follower) for j, follower in enumerate(self.problem.followers) if not follower.linear]
+        sources = [*self.columns, *[None] * (self.problem.epigraph is not None), *self.constraints] if general else []
+        return {
+            j: Program(self.problem, follower, self.followers[j], self.follower_objectives[j], sources)
+            for j, follower in general
+        }
+
+    @cached_property
+    def used_duals(self) -> list[tuple[int, Any, Any]]:
+        """The multipliers that the leader uses: (follower, constraint, variable)."""
+        used = set(map(id, self.variables)) if self.programs else set()
+        pairs = ((j, c, v) for j in self.programs for c, v in duals_of(self.followers[j]).variables.items())
+        return [pair for pair in pairs if id(pair[2]) in used]
+
+    def is_plain(self, j: int) -> bool:
+        """Whether the arrays hold all that follower j's adversaries need, as when only its multipliers are used."""
+        program = self.programs.get(j)
+        if program is None:
+            return True
+        if program.integer.any():
+            return False
+        own = [program.objective, *(row.source for row in program.rows)]
+        mine = set(map(id, program.variables))
+        rows = {*map(id, own), *(id(self.constraints[p.row]) for p in self.problem.protected if j in p.followers)}
+        return not any(id(v) in mine for term, c in self.terms if id(c) in rows for v in identify_variables(term))
+
+    def body(self, protected: Protected) -> Any:
+        """The expression that a protected row keeps down."""
+        component = self.constraints[protected.row]
+        return protected.side * (component.expr if component.ctype is Objective else component.body)
+
+    def direction(self, protected: Protected, j: int) -> Function:
+        """What one of `programs` adds to a protected row: the paper's H, which may depend on the leader."""
+        program, component = self.programs[j], self.constraints[protected.row]
+        function = program.rules.read(self.body(protected)).tidied()
+        others = {id(self.variables[c]) for k in protected.followers for c in self.problem.followers[k].columns}
+        mixed = [
+            slope * program.variables[k]
+            for k, slope in function.linear.items()
+            if any(id(variable) in others for variable in identify_variables(slope))
+        ]
+        if mixed or not function.is_affine:
+            term = mixed[0] if mixed else function.curved_part.at(program.variables)
+            remedy = "drop robust_objective" if component.ctype is Objective else "leave it out of upper="
+            raise UnsupportedModelError(
+                f"{describe(component)} is protected, but nonlinear in the follower's variables (in {shorten(term)}), "
+                f"so its worst case is not a convex problem. Make it linear in them, or {remedy} so that it counts "
+                "the optimal response only. verify() still checks a given decision."
+            )
+        return Function(function.linear)
+
     def source(self, quantity: int) -> Any:
         width = self.problem.width
         return self.columns[quantity] if quantity < width else self.constraints[quantity - width]
@@ -64,10 +124,7 @@ class Reading:
             point[j] = current
         with quietly():
             for j, (term, component) in enumerate(self.terms, len(self.variables)):
-                try:
-                    point[j] = value(term)
-                except (ValueError, TypeError, ArithmeticError):
-                    point[j] = math.nan
+                point[j] = evaluate(term)
                 if not math.isfinite(point[j]):
                     raise ModelError(f"'{component.name}' is undefined at the model's values. Change them.")
         return point
@@ -79,3 +136,23 @@ class Reading:
         used = {*self.problem.matrix.indices, *np.flatnonzero(self.problem.cost)}
         used.update(column for follower in self.problem.followers for column in follower.columns)
         return set(range(len(self.variables))) - used
+
+
+def evaluate(expression: Any) -> float:
+    """NaN if it is undefined. On a bound it takes the limit from inside, so that 0 log 0 is 0."""
+    for attempt in range(2):
+        try:
+            return float(value(_inside(expression) if attempt else expression))
+        except (ValueError, TypeError, ArithmeticError):
+            pass
+    return math.nan
+
+
+def _inside(expression: Any) -> Any:
+    values = {}
+    for variable in identify_variables(expression):
+        lower, upper = variable.bounds
+        x = variable.value
+        x = x if lower is None else max(x, lower + _NUDGE * max(1, abs(lower)))
+        values[id(variable)] = x if upper is None else min(x, upper - _NUDGE * max(1, abs(upper)))
+    return replace_expressions(expression, values)

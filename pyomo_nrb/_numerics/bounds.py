@@ -156,17 +156,18 @@ def attainable(problem: Problem, j: int, system: System, supports: Mask, clock: 
     return np.array([extent.admits(len(relaxation.lower) + np.flatnonzero(s)) for s in supports], dtype=bool)
 
 
+def independent_parts(matrix: Sparse) -> list[tuple[Indices, Indices]]:
+    """The rows and the columns of each block that shares no entry with the others."""
+    pattern, height = abs(matrix), matrix.shape[0]
+    count, parts = connected_components(sparse.bmat([[None, pattern], [pattern.T, None]]), directed=False)
+    return [(np.flatnonzero(parts[:height] == part), np.flatnonzero(parts[height:] == part)) for part in range(count)]
+
+
 def multiplier_bounds(dual: Dual, subject: str, limit: int, clock: Clock) -> list[Bound]:
     """Each multiplier's largest value over the minimal faces, one of which is always optimal."""
     bounds = [Bound(0.0)] * dual.own.shape[0]
     # Variables that share no row have separate polyhedra, whose vertex counts add rather than multiply.
-    pattern = abs(dual.own)
-    count, parts = connected_components(sparse.bmat([[None, pattern], [pattern.T, None]]), directed=False)
-    for part in range(count):
-        rows, columns = (
-            np.flatnonzero(parts[: len(bounds)] == part),
-            np.flatnonzero(parts[len(bounds) :] == part),
-        )
+    for rows, columns in independent_parts(dual.own):
         if not dual.target[columns].any():
             continue
         piece = Dual(dual.own[rows][:, columns], dual.free[rows], dual.target[columns])
@@ -174,13 +175,13 @@ def multiplier_bounds(dual: Dual, subject: str, limit: int, clock: Clock) -> lis
             found = [Bound(v) for v in dual_vertices(piece, subject, limit, clock).max(0, initial=0)]
         except VertexLimitError:
             obstacle = f"the dual polyhedron of {subject} has more vertices than vertex_limit={limit}"
-            found = [Bound(v, obstacle if v == math.inf else "") for v in _polyhedron_maxima(piece, clock)]
+            found = [Bound(v, obstacle if v == math.inf else "") for v in polyhedron_maxima(piece, clock)]
         for row, bound in zip(rows, found, strict=True):
             bounds[row] = bound
     return bounds
 
 
-def _polyhedron_maxima(dual: Dual, clock: Clock) -> list[float]:
+def polyhedron_maxima(dual: Dual, clock: Clock) -> list[float]:
     """Each multiplier's maximum over the whole polyhedron, which is finite for some."""
     count = len(dual.free)
     lower, upper = np.where(dual.free, -math.inf, 0), np.full(count, math.inf)

@@ -26,6 +26,11 @@ class Optimality:
     ok: bool
     bounded: bool | None = None
     """Whether its near-optimal set is bounded; None without a delta or an optimum."""
+    prices: Vector | None = None
+    """Per row: the rate at which its least cost changes with the right-hand side. NaN where there is none."""
+    response: Vector | None = None
+    """An optimal one, for a follower that is not linear."""
+    note: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,8 @@ class WorstCase:
     point: Vector | None
     """The checked point with the worst responses put in."""
     ok: bool
+    allowed: float = 0.0
+    """The violation that passes as rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +54,17 @@ class Check:
     fractional: Mask
     followers: tuple[Optimality, ...]
     worst_cases: tuple[WorstCase, ...]
+    wrong_duals: tuple[str, ...] = ()
+    """The multipliers that the leader uses, if they are not optimal ones."""
 
     @property
     def bilevel_feasible(self) -> bool:
-        return not self.violated.any() and not self.fractional.any() and all(f.ok for f in self.followers)
+        faulty = self.violated.any() or self.fractional.any() or self.wrong_duals
+        return not faulty and all(f.ok for f in self.followers)
 
 
-def check_point(scaled: Scaled, point: Vector, tolerance: float) -> Check:
+def check_point(scaled: Scaled, point: Vector, tolerance: float, sizes: Vector) -> Check:
+    """Followers that are not linear stay where they are. `sizes` has the largest summand in each column."""
     problem, units = scaled.problem, scaled.units
     fractional = (problem.step > 0) & (np.abs(point - np.round(point)) > tolerance)
     point = scaled.inward(point)
@@ -61,13 +72,16 @@ def check_point(scaled: Scaled, point: Vector, tolerance: float) -> Check:
     excess = np.maximum(problem.lower - quantities, quantities - problem.upper)
     # Near zero the tolerance is absolute, and never looser than it is in the user's own units.
     floor = np.minimum(1, 1 / units)
-    violated = excess > tolerance * np.maximum(floor, _largest_terms(scaled, point)) + scaled.blur
+    violated = excess > tolerance * np.maximum(floor, _largest_terms(scaled, sizes / scaled.column_units)) + scaled.blur
     if problem.epigraph is not None:
         violated[-1] = False  # not the user's constraint; its worst case below tells the worst objective
 
     followers, adversaries = [], {}
     optimal = point.copy()
     for j, follower in enumerate(problem.followers):
+        if not follower.linear:
+            followers.append(Optimality(math.nan, False))
+            continue
         responses = Responses(problem, follower, Clock())
         feasible = not violated[responses.owned].any()
         status = responses.improve(responses.room(quantities) if feasible else responses.exact_room(quantities))
@@ -79,7 +93,8 @@ def check_point(scaled: Scaled, point: Vector, tolerance: float) -> Check:
         allowed = (
             tolerance * _size(follower.cost * point[columns], move, unit) + abs(follower.cost) @ scaled.blur[columns]
         )
-        followers.append(Optimality(float(gap * unit) + 0.0, feasible and bool(gap <= allowed)))
+        prices = responses.follower_lp.multipliers()[len(columns) : -1] * unit / units[problem.width + follower.rows]
+        followers.append(Optimality(float(gap * unit) + 0.0, feasible and bool(gap <= allowed), prices=prices))
         optimal[columns] += move
         responses.continue_as_adversary()
         adversaries[j] = responses
@@ -106,6 +121,8 @@ def _worst_case(
     normal, limit = scaled.problem.inequality(protected)
     worst = point.copy()
     for j in protected.followers:
+        if not scaled.problem.followers[j].linear:
+            continue
         if j not in adversaries:
             return WorstCase(protected, math.nan, None, False)
         columns = adversaries[j].follower.columns
@@ -116,7 +133,9 @@ def _worst_case(
     quantity = scaled.problem.width + protected.row
     unit = scaled.units[quantity]
     allowed = tolerance * _size(normal * worst, worst - point, unit) + scaled.blur[quantity]
-    return WorstCase(protected, float(margin * unit), scaled.outward(worst), bool(margin >= -allowed))
+    return WorstCase(
+        protected, float(margin * unit), scaled.outward(worst), bool(margin >= -allowed), float(allowed * unit)
+    )
 
 
 def _size(terms: Vector, move: Vector, unit: float) -> float:

@@ -39,6 +39,8 @@ def unprotectable(problem: Problem, clock: Clock) -> list[Protected]:
     """The protected rows whose adversary is unbounded at every decision: its dual polyhedron is empty."""
     found = []
     for j, follower in enumerate(problem.followers):
+        if not follower.linear:
+            continue
         responses = Responses(problem, follower, clock)
         _enter_recession_cone(responses)
         for protected in problem.protected:

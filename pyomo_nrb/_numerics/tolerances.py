@@ -1,4 +1,4 @@
-"""The package's tolerances. All but `VERIFY` apply to the scaled problem, whose values are near 1."""
+"""The package's tolerances. Those from `LP` to `NOISE` apply to the scaled problem, whose values are near 1."""
 
 VERIFY = 1e-6
 """The violation that `verify` accepts, relative to the largest term of the constraint."""
@@ -17,3 +17,9 @@ GAP = 1e-9
 
 NOISE = 1e-12
 """A computed coefficient below this, relative to its neighbours, is rounding error."""
+
+MARGIN = 1e-4
+"""The default of `margin`: by how much a strict inequality must hold, beside a largest coefficient of 1."""
+
+GENERAL = 1e-7
+"""Feasibility in an external solver, for convex and integer followers: well inside `VERIFY`."""

@@ -35,6 +35,8 @@ class Follower:
     """Over `columns`."""
     delta: float | None
     """In [0, inf]; None where the leader trusts the optimal response."""
+    linear: bool = True
+    """False if the arrays hold only a relaxation of it: it has nonlinear terms, prices or integer variables."""
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,15 @@ class System:
     labels: tuple[str, ...]
     quantities: Indices
     """The problem's quantity that each row bounds."""
+    sides: Indices
+    """1 for its upper bound, -1 for its lower bound."""
 
     def take(self, rows: Mask) -> System:
         kept = np.flatnonzero(rows)
         labels = tuple(self.labels[i] for i in kept)
-        return System(self.matrix[kept], self.limits[kept], self.equality[kept], labels, self.quantities[kept])
+        return System(
+            self.matrix[kept], self.limits[kept], self.equality[kept], labels, self.quantities[kept], self.sides[kept]
+        )
 
 
 def system_of(problem: Problem, follower: Follower) -> System:
@@ -37,12 +41,14 @@ def system_of(problem: Problem, follower: Follower) -> System:
     quantities = np.array([quantity for quantity, _, _ in sides], dtype=np.intp)
     equality = problem.lower[quantities] == problem.upper[quantities]
     matrix = sparse.csr_array(sparse.vstack([sparse.identity(problem.width), problem.matrix]))[quantities]
-    matrix.data *= np.repeat([side for _, side, _ in sides], np.diff(matrix.indptr))
+    signs = np.array([side for _, side, _ in sides], dtype=np.intp)
+    matrix.data *= np.repeat(signs, np.diff(matrix.indptr))
     labels = tuple(
         problem.names[quantity] if equal else problem.label(quantity, side)
         for (quantity, side, _), equal in zip(sides, equality, strict=True)
     )
-    return System(matrix, np.array([limit for _, _, limit in sides], dtype=float), equality, labels, quantities)
+    limits = np.array([limit for _, _, limit in sides], dtype=float)
+    return System(matrix, limits, equality, labels, quantities, signs)
 
 
 def leader_part(system: System, follower: Follower) -> Sparse:

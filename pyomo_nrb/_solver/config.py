@@ -10,10 +10,11 @@ from pyomo.common.config import ConfigValue, PositiveInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._methods import auto, expansion, heuristic
+from pyomo_nrb._methods import auto, expansion, heuristic, local
 from pyomo_nrb._methods.branch import method as branch
+from pyomo_nrb._methods.generation import method as generation
 from pyomo_nrb._methods.outcome import Outcome
-from pyomo_nrb._methods.single_level import ENCODINGS
+from pyomo_nrb._methods.pairing import ENCODINGS
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
@@ -28,6 +29,8 @@ METHODS: dict[str, Callable[[Task], Outcome]] = {
     "heuristic": heuristic.solve,
     "bilinear": partial(expansion.solve, kind=Bilinear, lazily=False),
     "adversary_kkt": partial(expansion.solve, kind=AdversaryKKT, lazily=True),
+    "responses": generation.solve,
+    "local": local.solve,
 }
 
 

@@ -18,6 +18,7 @@ from pyomo_nrb._solver.verdict import Values, Verdict
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
     Status.FEASIBLE: TerminationCondition.unknown,
+    Status.LOCAL: TerminationCondition.unknown,
     Status.NONE_FOUND: TerminationCondition.unknown,
     Status.UNBOUNDED: TerminationCondition.unbounded,
     Status.BILEVEL_INFEASIBLE: TerminationCondition.provenInfeasible,
@@ -29,9 +30,10 @@ _CONDITIONS = {
 _MESSAGES = {
     Status.OPTIMAL: "Optimal: proven and verified.",
     Status.FEASIBLE: "Feasible and verified, but not proven optimal.",
+    Status.LOCAL: "Local: verified, but found by a local method, so a better solution may exist.",
     Status.UNBOUNDED: "Unbounded: robust decisions improve the leader's objective without limit.",
     Status.BILEVEL_INFEASIBLE: "Bilevel-infeasible: no decision has an optimal response that meets every constraint.",
-    Status.NONE_FOUND: "None found: the heuristic has no solution, although one may exist. Try an exact method.",
+    Status.NONE_FOUND: "None found: this method has no solution, although one may exist.",
     Status.TIME_LIMIT: "Stopped at the time limit",
     Status.INTERRUPTED: "Interrupted",
     Status.NUMERICAL_ERROR: "Numerical failure",
@@ -75,6 +77,7 @@ def results_of(problem: Problem, verdict: Verdict, method: str) -> Any:
         "objective": verdict.objective,
         "bound": results.objective_bound,
         "gap": _gap(verdict.objective, results.objective_bound),
+        "margin": outcome.margin,
         "method": method,
         "nodes": outcome.nodes,
         "solver_time": outcome.solver_time,
@@ -108,4 +111,11 @@ def _message(problem: Problem, outcome: Outcome, solved: bool) -> str:
     message = _MESSAGES[outcome.status]
     if not message.endswith("."):
         message += ", with a verified solution that is not proven optimal." if solved else ", without a solution."
+    if outcome.margin is not None and outcome.status in (Status.FEASIBLE, Status.NONE_FOUND):
+        message += (
+            " The bound is reached only at a tie or where Slater's condition fails, so the optimum may not be attained."
+            f" The search kept a margin of {outcome.margin:g} from such points, and may be conservative."
+        )
+    elif outcome.status is Status.NONE_FOUND:
+        message += " Try an exact method."
     return f"{message} {outcome.detail}".strip()

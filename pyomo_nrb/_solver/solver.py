@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from typing import Any
 
-from pyomo.common.collections import Bunch
+from pyomo.common.collections import Bunch, ComponentMap
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
@@ -15,7 +15,9 @@ from pyomo.opt import SolutionStatus, SolverStatus, TerminationCondition
 from pyomo_nrb._analysis.logic import require_known_logic
 from pyomo_nrb._methods.outcome import Status
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.duals import store
 from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.scaling import scale
 from pyomo_nrb._options import configure
@@ -71,7 +73,17 @@ class Solver(SolverBase):
         if config.load_solutions and verdict.values is not None:
             StaleFlagManager.mark_all_as_stale()
             results.solution_loader.load_vars()
+            _store_duals(reading, verdict.report)
         return results, reading.objective
+
+
+def _store_duals(reading: Reading, report: Any) -> None:
+    problem = reading.problem
+    for block, follower, checked in zip(reading.followers, problem.followers, report.followers, strict=True):
+        rows = ((reading.constraints[row], problem.row_name(row)) for row in follower.rows.tolist())
+        store(
+            block, ComponentMap((constraint, checked.duals[name]) for constraint, name in rows if name in checked.duals)
+        )
 
 
 class LegacySolver(LegacySolverWrapper, Solver):
@@ -100,7 +112,7 @@ class LegacySolver(LegacySolverWrapper, Solver):
         legacy, solution = self._map_results(model, results)
         legacy.solver.name, legacy.solver.wallclock_time = self.name, results.timing_info.wall_time
         legacy.solver.message = legacy.solver.termination_message = results.extra_info.message
-        if results.extra_info.status == "feasible":
+        if results.extra_info.status in ("feasible", "local"):
             legacy.solver.status, legacy.solver.termination_condition = (
                 SolverStatus.ok,
                 TerminationCondition.feasible,

@@ -53,7 +53,9 @@ def judge(task: Task, outcome: Outcome) -> Verdict:
     cost = 0.0 if objective is None else problem.cost_of(objective)
     terms = problem.cost * (outcome.point - task.scaled.column_origin)
     size = np.abs(terms).max(initial=min(1, abs(task.scaled.problem.objective_scale)))
-    proven = cost - outcome.bound <= tolerances.VERIFY * size + tolerances.NOISE * (abs(cost) + abs(objective or 0))
+    # What a margin costs is no rounding error, however small it is.
+    allowed = tolerances.VERIFY if outcome.margin is None else tolerances.FEASIBLE
+    proven = cost - outcome.bound <= allowed * size + tolerances.NOISE * (abs(cost) + abs(objective or 0))
     if outcome.status in (Status.OPTIMAL, Status.FEASIBLE):
         outcome = dataclasses.replace(outcome, status=Status.OPTIMAL if proven else Status.FEASIBLE)
     return Verdict(dataclasses.replace(outcome, bound=min(outcome.bound, cost)), report, values, objective)
@@ -62,7 +64,9 @@ def judge(task: Task, outcome: Outcome) -> Verdict:
 def _checked(task: Task, outcome: Outcome, point: Vector) -> tuple[Values, Report]:
     values = _values(task.reading, point, outcome.booleans)
     with _trying(values):
-        return values, report_on(task.reading, task.scaled, tolerances.VERIFY)
+        assumed = [program.name for program in task.reading.programs.values() if program.is_assumed]
+        notes = tuple(f"The bound rests on assume_convex=True for follower '{name}'." for name in assumed)
+        return values, report_on(task.reading, task.scaled, tolerances.VERIFY, notes)
 
 
 def _pessimistic(task: Task, outcome: Outcome, report: Report) -> tuple[Values, Report] | None:

@@ -12,6 +12,7 @@ from pyomo_nrb._numerics.bounds import Bound, Extent, at_copy, nearness, with_re
 from pyomo_nrb._problem.problem import Sparse, Vector
 from pyomo_nrb._problem.system import adversary_dual
 from pyomo_nrb._transformations.conditions import dual_bounds, write_kkt
+from pyomo_nrb._transformations.general.adversary import ConvexAdversaryKKT
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 from pyomo_nrb._transformations.workspace import UNDERIVED, combine, row_sums
 
@@ -20,6 +21,7 @@ class AdversaryKKT(Formulation):
     """A copy z of the follower's variables is the worst response, and `H z <= H v + allowance`."""
 
     name = "nrb.adversary_kkt"
+    general = ConvexAdversaryKKT
 
     def write(self, duty: Duty) -> None:
         workspace, follower, block = self.workspace, self.follower, duty.block

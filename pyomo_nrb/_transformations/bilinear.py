@@ -11,6 +11,7 @@ from pyomo.core import Constraint, Var, quicksum
 
 from pyomo_nrb._problem.system import adversary_dual, leader_part
 from pyomo_nrb._transformations.conditions import dual_bounds, write_dual
+from pyomo_nrb._transformations.general.prices import BestCertificate
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 from pyomo_nrb._transformations.workspace import combine, row_sums
 
@@ -22,6 +23,7 @@ class Bilinear(Formulation):
     """
 
     name = "nrb.dual_bilinear"
+    general = BestCertificate
     wants_bounds = True  # spatial branching may never end on unbounded factors
 
     def write(self, duty: Duty) -> None:

@@ -79,16 +79,22 @@ def write_kkt(
         workspace.constrain(block.feasibility, label, room == slacks.get(label, 0))
 
     pairs = [i for i in signed if min(bounds[i].value, slack_bounds[i].value) > 0]
-    block.binding = Disjunct([labels[i] for i in pairs])
-    block.unpriced = Disjunct([labels[i] for i in pairs])
+    write_complementarity(workspace, block, {labels[i]: (slacks[labels[i]], multipliers[i]) for i in pairs})
+    return slacks, multipliers
+
+
+def write_complementarity(workspace: Workspace, block: Any, pairs: dict[str, tuple[Any, Any]]) -> None:
+    """`pairs` has a slack and its multiplier for each label."""
+    if workspace.settings.epsilon is not None:
+        block.complementarity = Constraint(AnySet)
+        for label, (slack, multiplier) in pairs.items():
+            block.complementarity[label] = slack * multiplier <= workspace.root.epsilon
+        return
+    block.binding = Disjunct(list(pairs))
+    block.unpriced = Disjunct(list(pairs))
     block.complementarity = Disjunction(AnySet)
-    for i in pairs:
-        label = labels[i]
-        for disjunct, variable in (
-            (block.binding[label], slacks[label]),
-            (block.unpriced[label], multipliers[i]),
-        ):
+    for label, pair in pairs.items():
+        for disjunct, variable in zip((block.binding[label], block.unpriced[label]), pair, strict=True):
             workspace.restrict(disjunct, "zero", variable <= 0, [variable])
         block.complementarity[label] = [block.binding[label], block.unpriced[label]]
-        workspace.record.pairs[block.complementarity[label]] = (slacks[label], multipliers[i])
-    return slacks, multipliers
+        workspace.record.pairs[block.complementarity[label]] = pair

@@ -13,6 +13,7 @@ from pyomo_nrb._numerics.bounds import attainable
 from pyomo_nrb._numerics.vertices import dual_vertices
 from pyomo_nrb._problem.problem import Vector
 from pyomo_nrb._problem.system import adversary_dual
+from pyomo_nrb._transformations.general.prices import InPlaceOfVertices
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 from pyomo_nrb._transformations.workspace import combine, rounded_up
 
@@ -25,6 +26,7 @@ class Disjunctive(Formulation):
     """
 
     name = "nrb.disjunctive_extended"
+    general = InPlaceOfVertices
     enumerates = True
 
     def write(self, duty: Duty) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any, ClassVar
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
@@ -18,16 +17,11 @@ from pyomo_nrb._options import configure
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
 from pyomo_nrb._transformations.disjunctive import Disjunctive
+from pyomo_nrb._transformations.general.products import linearise_terms
 from pyomo_nrb._transformations.indicator import encode
 from pyomo_nrb._transformations.kkt import add_optimality
 from pyomo_nrb._transformations.robustness import Formulation, add_robustness
-from pyomo_nrb._transformations.workspace import Settings, declare_shared_options, editing
-
-
-def _finite_bound(value: Any) -> float:
-    if not 0 < float(value) < math.inf:
-        raise ValueError("expected a positive, finite number")
-    return float(value)
+from pyomo_nrb._transformations.workspace import Settings, declare_shared_options, editing, positive_number
 
 
 def _targets(model: Any, targets: Any) -> list[Any]:
@@ -56,8 +50,10 @@ class _Reformulation(Transformation):
     CONFIG = ConfigDict()
     CONFIG.declare("targets", ConfigValue(description="Followers, or blocks that hold them. Default: all."))
     CONFIG.declare("derive_bounds", ConfigValue(True, Bool, "Derive the bounds that gdp.bigm and gdp.hull need."))
-    CONFIG.declare("slack_bound", ConfigValue(None, _finite_bound, "For slacks without a proven bound."))
-    CONFIG.declare("multiplier_bound", ConfigValue(None, _finite_bound, "For multipliers without a proven bound."))
+    CONFIG.declare("slack_bound", ConfigValue(None, positive_number, "For slacks without a proven bound."))
+    CONFIG.declare("multiplier_bound", ConfigValue(None, positive_number, "For multipliers without a proven bound."))
+    CONFIG.declare("epsilon", ConfigValue(None, positive_number, "Relax complementarity to a product below this."))
+    CONFIG.declare("linear_certificate", ConfigValue(True, Bool, "Use it for prices, where it applies."))
     declare_shared_options(CONFIG)
 
     def _apply_to(self, model: Any, **options: Any) -> None:
@@ -72,11 +68,14 @@ class _Reformulation(Transformation):
                     "or a block that holds one."
                 )
             followers |= inside
-        settings = Settings(**{field.name: config[field.name] for field in dataclasses.fields(Settings)})
+        settings = Settings(
+            **{field.name: config[field.name] for field in dataclasses.fields(Settings) if field.name in config}
+        )
         with editing(reading, settings, Clock()) as workspace:
             if self.formulation is None:
                 for j in sorted(followers):
                     add_optimality(workspace, j)
+                linearise_terms(workspace)
             else:
                 add_robustness(workspace, self.formulation, sorted(followers))
 

@@ -21,6 +21,7 @@ from pyomo_nrb._numerics.bounds import binding_part
 from pyomo_nrb._problem.problem import Problem, Protected, Vector
 from pyomo_nrb._problem.system import System
 from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
+from pyomo_nrb._transformations.general.products import linearise_terms
 from pyomo_nrb._transformations.kkt import add_optimality
 from pyomo_nrb._transformations.workspace import Workspace
 
@@ -40,6 +41,8 @@ class Formulation(abc.ABC):
     """Protects rows against one follower."""
 
     name: ClassVar[str]
+    general: ClassVar[type[Formulation]]
+    """Takes its place against a follower that the arrays do not hold."""
     enumerates: ClassVar[bool] = False
     """Whether each row that can be dropped saves many vertices."""
     wants_bounds: ClassVar[bool] = False
@@ -67,6 +70,11 @@ class Formulation(abc.ABC):
         """Of the adversary's rows."""
         return self.system.labels + (NEAR_OPTIMAL,) * self.has_tolerance
 
+    def check(self, protected: Protected) -> None:
+        """Refuse a row that it cannot protect."""
+        if self.j in self.workspace.reading.programs:
+            self.workspace.reading.direction(protected, self.j)
+
     @abc.abstractmethod
     def write(self, duty: Duty) -> None: ...
 
@@ -80,24 +88,31 @@ def add_robustness(
     """Protect `rows` (by default all) against `followers`. What is protected already stays as it is."""
     problem = workspace.problem
     rows = problem.protected if rows is None else list(rows)
+    followers = list(followers)
     for j in followers:
-        follower = problem.followers[j]
-        earlier = workspace.record.robustness.setdefault(follower.name, kind.name)
+        name = problem.followers[j].name
+        earlier = workspace.record.robustness.setdefault(name, kind.name)
         if earlier != kind.name:
             raise ModelError(
-                f"Follower '{follower.name}' was already transformed by {earlier}. Apply {kind.name} to a "
+                f"Follower '{name}' was already transformed by {earlier}. Apply {kind.name} to a "
                 "fresh copy of the original model, for instance with create_using()."
             )
         add_optimality(workspace, j)
-        if follower.delta in (None, float("inf")):
+    linearise_terms(workspace)
+    for j in followers:
+        if problem.followers[j].delta in (None, float("inf")):
             workspace.frozen_delta(j)
         if problem.epigraph is not None and j in problem.epigraph.followers:
-            _replace_objective(workspace, problem.epigraph)
-        formulation = kind(workspace, j)
-        for protected in rows:
+            replace_objective(workspace, problem.epigraph)
+        formulation = (kind if workspace.reading.is_plain(j) else kind.general)(workspace, j)
+        for protected in problem.protected if j in workspace.reading.programs else ():
             if j in protected.followers:
-                _protect(formulation, protected)
-    if not workspace.settings.primal_rows:
+                formulation.check(protected)
+        for protected in rows:
+            duty = new_duty(workspace, protected, j) if j in protected.followers else None
+            if duty is not None:
+                formulation.write(duty)
+    if not workspace.settings.primal_rows and not workspace.reading.programs:
         _drop_primal_rows(workspace)
 
 
@@ -119,15 +134,15 @@ def _label(problem: Problem, protected: Protected) -> str:
     return problem.label(problem.width + protected.row, protected.side)
 
 
-def _protect(formulation: Formulation, protected: Protected) -> None:
-    workspace, follower = formulation.workspace, formulation.follower
-    row = _row_block(workspace, protected)
+def new_duty(workspace: Workspace, protected: Protected, j: int) -> Duty | None:
+    """None if follower j has its duty to this row already."""
+    row, follower = _row_block(workspace, protected), workspace.problem.followers[j]
     if follower.name in row.against:
-        return
-    block = workspace.new_block(row.against, follower.name, workspace.reading.followers[formulation.j])
+        return None
+    block = workspace.new_block(row.against, follower.name, workspace.reading.followers[j])
     direction = workspace.problem.inequality(protected)[0][follower.columns]
     subject = f"'{row.index()}' (follower '{follower.name}')"
-    formulation.write(Duty(block, direction, row.allowance[follower.name], protected, subject))
+    return Duty(block, direction, row.allowance[follower.name], protected, subject)
 
 
 def _row_block(workspace: Workspace, protected: Protected) -> Any:
@@ -136,7 +151,8 @@ def _row_block(workspace: Workspace, protected: Protected) -> Any:
     if label not in rows:
         block = workspace.new_block(rows, label, workspace.reading.constraints[protected.row])
         # Nonnegative allowances state the row at the optimal response too: the paper's primal inequality.
-        least = 0 if workspace.settings.primal_rows or protected == problem.epigraph else None
+        stated = workspace.settings.primal_rows or protected == problem.epigraph or workspace.reading.programs
+        least = 0 if stated else None
         block.allowance = Var([problem.followers[j].name for j in protected.followers], bounds=(least, None))
         normal, limit = problem.inequality(protected)
         block.fits = Constraint(expr=workspace.dot(normal) + quicksum(block.allowance.values()) <= limit)
@@ -144,10 +160,12 @@ def _row_block(workspace: Workspace, protected: Protected) -> Any:
     return rows[label]
 
 
-def _replace_objective(workspace: Workspace, epigraph: Protected) -> None:
+def replace_objective(workspace: Workspace, epigraph: Protected) -> None:
     root, problem, objective = workspace.root, workspace.problem, workspace.reading.objective
     if root.component("objective") is None:
         _row_block(workspace, epigraph)
         worst = problem.objective_scale * root.worst_objective + problem.objective_offset
         workspace.add(root, "objective", Objective(expr=worst, sense=objective.sense))
         workspace.deactivate(objective)
+        if objective in workspace.record.stand_ins:
+            workspace.deactivate(root.linearised[objective.name].restated)

@@ -40,14 +40,16 @@ class ChangedData:
     def watching(cls, reading: Reading) -> ChangedData:
         expressions = [component.expr for component in reading.constraints + reading.follower_objectives]
         expressions += [bound for v in reading.variables for bound in (v.lower, v.upper)]
+        problem = reading.problem
+        changes = cls(bounds=[(v, problem.lower[j], problem.upper[j]) for j, v in enumerate(reading.variables)])
+        changes.watch(expressions)
+        return changes
+
+    def watch(self, expressions: list[Any]) -> None:
         parameters = {id(p): p for e in expressions for p in identify_mutable_parameters(e)}
         fixed = {id(v): v for e in expressions for v in identify_variables(e) if v.fixed}
-        problem = reading.problem
-        return cls(
-            parameters=[(p, p.value) for p in parameters.values()],
-            fixed=[(v, v.value) for v in fixed.values()],
-            bounds=[(v, problem.lower[j], problem.upper[j]) for j, v in enumerate(reading.variables)],
-        )
+        self.parameters += [(p, p.value) for p in parameters.values()]
+        self.fixed += [(v, v.value) for v in fixed.values()]
 
     def holds(self) -> bool:
         return self.culprit() is not None

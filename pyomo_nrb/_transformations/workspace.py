@@ -15,7 +15,7 @@ import numpy as np
 from pyomo.common.config import Bool, ConfigValue, PositiveInt
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnySet
-from pyomo.core import Block, Constraint, Var, quicksum
+from pyomo.core import Block, Constraint, Param, Var, quicksum
 from pyomo.core.expr.numvalue import is_constant
 
 from pyomo_nrb._errors import ModelError
@@ -23,6 +23,7 @@ from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.generated import GeneratedBlock
 from pyomo_nrb._modeling.guards import add_guard
 from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.bounds import Bound, Extent
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.vertices import VERTEX_LIMIT
@@ -47,6 +48,17 @@ class Settings:
     vertex_limit: int = VERTEX_LIMIT
     primal_rows: bool = True
     strong_duality: bool = False
+    linear_certificate: bool = True
+    margin: float = tolerances.MARGIN
+    epsilon: float | None = None
+    relaxed: bool = False
+    """Whether to start from a relaxation, with a margin of zero, where no closed form is exact."""
+
+
+def positive_number(value: Any) -> float:
+    if not 0 < float(value) < math.inf:
+        raise ValueError("expected a positive, finite number")
+    return float(value)
 
 
 def declare_shared_options(config: Any) -> None:
@@ -54,6 +66,7 @@ def declare_shared_options(config: Any) -> None:
     config.declare("vertex_limit", ConfigValue(VERTEX_LIMIT, PositiveInt, "The most vertices of one polyhedron."))
     config.declare("primal_rows", ConfigValue(True, Bool, "Also state protected rows at the optimal response."))
     config.declare("strong_duality", ConfigValue(False, Bool, "Add the strong-duality inequality."))
+    config.declare("margin", ConfigValue(tolerances.MARGIN, positive_number, "By how much a strict inequality holds."))
 
 
 class Workspace:
@@ -61,10 +74,13 @@ class Workspace:
 
     def __init__(self, reading: Reading, settings: Settings, clock: Clock, undo: ExitStack) -> None:
         self.reading, self.problem, self.settings, self.clock = reading, reading.problem, settings, clock
-        self.columns = list(reading.columns)
         self.warnings: list[str] = []
         self.proven_infeasible = False
         """Whether it has turned out that no point is bilevel feasible."""
+        self.guarded: list[Any] = []
+        """The multipliers that must exceed the margin, and None for each cut that must."""
+        self.integral: set[int] = set()
+        """The ids of continuous variables that take integer values alone."""
         self._undo = undo
         self._systems: dict[int, System] = {}
         earlier = [block for block in reading.generated if block.parent_block() is reading.model]
@@ -79,8 +95,17 @@ class Workspace:
             )
         for state in (self.record, self.changes):
             undo.callback(vars(state).update, {name: copy.copy(part) for name, part in vars(state).items()})
+        self.columns = reading.variables + [self.record.stand_ins.get(c, term) for term, c in reading.terms]
         if self.problem.epigraph is not None:
             self.columns.append(self.root.worst_objective)
+        if settings.epsilon is not None and self.root.component("epsilon") is None:
+            self.add(self.root, "epsilon", Param(mutable=True, initialize=settings.epsilon))
+            self.caveat("Complementarity is relaxed by epsilon, so responses are only nearly optimal.")
+
+    @cached_property
+    def positions(self) -> dict[int, int]:
+        """The column of each variable, by id."""
+        return {id(variable): j for j, variable in enumerate(self.reading.variables)}
 
     @cached_property
     def extent(self) -> Extent:
@@ -108,6 +133,21 @@ class Workspace:
             component.deactivate()
             self._undo.callback(component.activate)
             self.record.deactivated.append(component)
+
+    def assign(self, owner: Any, name: str, value: Any) -> None:
+        self._undo.callback(setattr, owner, name, getattr(owner, name))
+        setattr(owner, name, value)
+
+    def caveat(self, text: str) -> None:
+        if text not in self.record.caveats:
+            self.record.caveats.append(text)
+
+    def keep_positive(self, block: Any, multiplier: Any) -> None:
+        if self.settings.relaxed:
+            block.positive = Constraint(expr=multiplier >= self.root.margin)
+            self.guarded.append(multiplier)
+        else:
+            multiplier.setlb(self.settings.margin)
 
     def restate(self, constraint: Any, relation: Any) -> None:
         self._undo.callback(constraint.set_value, constraint.expr)
@@ -182,6 +222,8 @@ class Workspace:
         root.robustness = Block(AnySet)
         root.zero = Var(bounds=(0, 0))
         root.worst_objective = Var()
+        if self.settings.relaxed:
+            root.margin = Var(bounds=(0, self.settings.margin))
         add_guard(
             root,
             "changed_data",
@@ -204,11 +246,13 @@ def editing(reading: Reading, settings: Settings, clock: Clock) -> Iterator[Work
     with ExitStack() as undo:
         workspace = Workspace(reading, settings, clock, undo)
         record = workspace.record
-        supplied, unbounded = len(record.supplied), len(record.unbounded)
+        supplied, unbounded, caveats = len(record.supplied), len(record.unbounded), len(record.caveats)
         yield workspace
         undo.pop_all()
     if workspace.warnings:
         logger.warning(_first_of(workspace.warnings))
+    if record.caveats[caveats:]:
+        logger.warning(_first_of(record.caveats[caveats:]))
     if record.supplied[supplied:]:
         logger.warning(
             "The reformulation rests on unproven bounds that you supplied, and may cut off the optimum: %s.",

@@ -22,6 +22,8 @@ _DIAGNOSIS_NODES = 2000
 
 def obstacle(reading: Reading) -> str | None:
     """Why region branching cannot take the model, if it cannot."""
+    if reading.programs:
+        return f"follower '{next(iter(reading.programs.values())).name}' is not a plain linear program"
     if reading.terms:
         return f"'{reading.terms[0][1].name}' is nonlinear"
     if reading.logic:
@@ -39,9 +41,7 @@ def solve(task: Task, integer_limit: float = math.inf) -> Outcome:
     """Gives up once it has branched on integers `integer_limit` times, if that is a third of its nodes."""
     reason = obstacle(task.reading)
     if reason is not None:
-        raise UnsupportedModelError(
-            f'method="branch" takes linear models alone, but {reason}. Use method="auto" or "adversary_kkt".'
-        )
+        raise UnsupportedModelError(f'method="branch" takes linear models alone, but {reason}. Use method="auto".')
     problem = task.scaled.problem
     search = Search(problem, task.clock, _progress(task))
     status = search.run(lambda s: s.integer_branchings > max(integer_limit, s.nodes / 3))

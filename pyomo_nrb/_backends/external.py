@@ -15,8 +15,8 @@ from pyomo.contrib.solver.common.results import SolutionStatus, legacy_terminati
 from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
 
+from pyomo_nrb._backends.interfaces import Gurobi, Scip
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._methods.interfaces import Gurobi, Scip
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._transformations.indicator import Implication
 
@@ -77,7 +77,7 @@ _FAMILIES = {
     "xpress": Family(sos=True, nonconvex=True, package="xpress"),
     "cbc": Family(sos=True),
     "baron": Family(nonconvex=True, general=True),
-    "ipopt": Family(integer=False),
+    "ipopt": Family(nonconvex=True, general=True, integer=False),
 }
 _ALIASES = {"scip": "scip_direct", "scip_persistent": "scip_direct", "gurobi": "gurobi_persistent"}
 """The interfaces that need no executable."""
@@ -108,14 +108,17 @@ class ExternalSolver:
         self.interface = _our_version(self.interface, self.key)
         self.has_indicators = isinstance(self.interface, (Scip, Gurobi))
         self.seconds, self.nodes = 0.0, 0
+        self.tuning: dict[str, Any] = {}
+        """A method's choice of options, which the user's override."""
         self._options, self._tee = options, tee
 
-    def solve(self, model: Any, seconds: float, strict: bool, implications: Sequence[Implication]) -> Answer:
+    def solve(self, model: Any, seconds: float, tolerance: float | None, implications: Sequence[Implication]) -> Answer:
+        """Without a `tolerance` on feasibility, the solver keeps its own."""
         if self.has_indicators:
             self.interface.implications = implications
         # A solver's default gap, often 1e-4, would not prove optimality.
         options: dict[str, Any] = {self.family.gap: tolerances.GAP} if self.family.gap else {}
-        options.update(dict.fromkeys(self.family.strict if strict else (), tolerances.LP))
+        options |= self.tuning | dict.fromkeys(self.family.strict if tolerance else (), tolerance)
         modern = isinstance(self.interface, SolverBase)
         own = self.interface.config.solver_options if modern else getattr(self.interface, "options", {})
         options = {name: value for name, value in options.items() if name not in own} | self._options

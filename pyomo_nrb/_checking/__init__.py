@@ -1,0 +1,1 @@
+"""Check a point for followers of every class."""

@@ -1,0 +1,114 @@
+"""Solve any follower, and any adversary, with a global solver: for what no convex solver can take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core import ConcreteModel, ConstraintList, Objective, Var, value
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
+
+from pyomo_nrb._backends.external import Ending, ExternalSolver
+from pyomo_nrb._checking.arrays import numbers
+from pyomo_nrb._checking.examiner import cost_unit
+from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._modeling.convex.function import Function
+from pyomo_nrb._modeling.convex.program import Program
+from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.check import Optimality
+from pyomo_nrb._numerics.clock import Clock, OutOfTime
+from pyomo_nrb._problem.problem import Vector
+
+_SECONDS = 120.0  # a global search over unbounded variables may never end
+_HUGE = 1e15
+
+
+class GlobalExaminer:
+    def __init__(self, program: Program, delta: float | None, clock: Clock) -> None:
+        self.program, self.delta, self.clock = program, delta, clock
+        self.cost = program.cost.at(program.variables)
+        self.optimum = math.nan
+
+    def optimality(self, feasible: bool, tolerance: float) -> Optimality:
+        ending, least, response = _minimise([self], self.cost, near_optimal=False, widened=feasible)
+        if ending is not Ending.OPTIMAL:
+            return Optimality(math.inf if ending is Ending.UNBOUNDED else math.nan, False)
+        current = float(numbers([self.cost])[0])
+        gap, self.optimum = current - least, least
+        ok = feasible and gap <= tolerance * max(abs(current), cost_unit(self.program))
+        return Optimality(float(gap), bool(ok), response=response[0])
+
+    def worst(self, direction: Function) -> Vector | None:
+        found = worst_together([self], direction.at(self.program.variables))
+        return None if found is None else found[1][0]
+
+    def is_bounded(self) -> bool | None:
+        """None: not known."""
+        return all(variable.has_lb() and variable.has_ub() for variable in self.program.variables) or None
+
+
+def worst_together(examiners: Sequence[GlobalExaminer], body: Any) -> tuple[float, list[Vector]] | None:
+    """The largest near-optimal value of `body`, and each follower's response; None if there is no limit."""
+    ending, least, responses = _minimise(examiners, -body, near_optimal=True, widened=True)
+    if ending is Ending.INFEASIBLE:
+        raise NumericalError("SCIP found no near-optimal response, although one exists. Rescale the model.")
+    return (-least, responses) if ending is Ending.OPTIMAL else None
+
+
+def _minimise(
+    examiners: Sequence[GlobalExaminer], goal: Any, near_optimal: bool, widened: bool
+) -> tuple[Ending, float, list[Vector]]:
+    """With `widened`, rows give way by the rounding error that the current response has in them."""
+    own = [variable for examiner in examiners for variable in examiner.program.variables]
+    model = ConcreteModel()
+    model.z = Var(range(len(own)), bounds=lambda _, k: own[k].bounds, domain=lambda _, k: own[k].domain)
+    model.zero = Var(bounds=(0, 0), initialize=0)
+    copies = {id(variable): model.z[k] for k, variable in enumerate(own)}
+
+    def copied(expression: Any) -> Any:
+        return (
+            replace_expressions(expression, {id(v): v.value for v in identify_variables(expression)} | copies)
+            + model.zero
+        )
+
+    model.rows = ConstraintList()
+    for examiner in examiners:
+        for row in examiner.program.rows:
+            if row.source.ctype is not Var:
+                room = row.room.at(examiner.program.variables)
+                now = float(numbers([room])[0]) * widened
+                allowed = now if abs(now) <= tolerances.VERIFY and (row.equality or now < 0) else 0.0
+                model.rows.add(copied(room) == allowed if row.equality else copied(room) >= allowed)
+        if near_optimal and examiner.delta != math.inf:
+            model.rows.add(copied(examiner.cost) <= examiner.optimum + (examiner.delta or 0.0))
+    model.goal = Objective(expr=copied(goal))
+
+    solver = ExternalSolver("scip_direct", {"limits/absgap": 1e-8, "limits/gap": 1e-8}, [])
+    seconds = examiners[0].clock.remaining()
+    answer = solver.solve(model, min(seconds, _SECONDS), tolerances.LP, ())
+    if answer.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
+    if answer.ending is Ending.TIME_LIMIT and seconds <= _SECONDS:
+        raise OutOfTime
+    if answer.ending is Ending.INFEASIBLE_OR_UNBOUNDED:
+        return Ending.UNBOUNDED if widened else Ending.INFEASIBLE, math.nan, []
+    if answer.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED):
+        return answer.ending, math.nan, []
+    if answer.ending is not Ending.OPTIMAL or answer.bound is None or not answer.loaded:
+        raise NumericalError(
+            f"SCIP could not solve follower '{examiners[0].program.name}' globally ({answer.description}). "
+            "Bound its variables."
+        )
+    if answer.bound < -_HUGE:
+        return Ending.UNBOUNDED, math.nan, []
+    point = np.array([value(own[k]) if z.value is None else z.value for k, z in model.z.items()], dtype=float)
+    point = np.where([variable.is_integer() for variable in own], np.round(point), point)
+    for z, x in zip(model.z.values(), point.tolist(), strict=True):
+        z.set_value(x, skip_validation=True)
+    return (
+        answer.ending,
+        float(numbers([model.goal.expr])[0]),
+        np.split(point, np.cumsum([len(e.program.variables) for e in examiners])[:-1]),
+    )

@@ -1,0 +1,142 @@
+"""`method="responses"`: cuts where a follower has them, and otherwise a certificate, for each broken row."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from pyomo_nrb._errors import OptionError, UnsupportedModelError
+from pyomo_nrb._methods.branch.method import has_external_options
+from pyomo_nrb._methods.expansion import Expansion
+from pyomo_nrb._methods.generation.rays import has_rays, ray_cuts
+from pyomo_nrb._methods.generation.responses import Responses
+from pyomo_nrb._methods.outcome import Outcome
+from pyomo_nrb._methods.single_level import Iterate, SingleLevel
+from pyomo_nrb._methods.task import Task
+from pyomo_nrb._numerics.check import WorstCase
+from pyomo_nrb._problem.problem import Protected
+from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
+from pyomo_nrb._transformations.general.adversary import ConvexAdversaryKKT
+from pyomo_nrb._transformations.general.cuts import Cuts, Option
+from pyomo_nrb._transformations.general.prices import BestCertificate, has_linear_certificate, is_alone_in
+from pyomo_nrb._transformations.robustness import Duty, new_duty
+
+_RAYS = 60  # per row and follower; beyond that the cuts are creeping, and a certificate takes over
+
+
+def solve(task: Task) -> Outcome:
+    if not any(program.integer.any() for program in task.reading.programs.values()):
+        return _Generation(task, "scip_direct").outcome()
+    try:
+        return _Generation(task, "highs").outcome()
+    except (UnsupportedModelError, OptionError) as error:
+        if has_external_options(task.config):
+            raise
+        task.log(f"HiGHS cannot take this model, so SCIP does. {error}")
+        return _Generation(task, "scip_direct").outcome()
+
+
+class _Generation(Expansion):
+    keeps_integers = True
+
+    def __init__(self, task: Task, default_solver: str) -> None:
+        super().__init__(task, AdversaryKKT, lazily=True, default_solver=default_solver)
+        self._duties: dict[tuple[Protected, int], Duty] = {}
+        self._certified: set[tuple[Protected, int]] = set()
+        self._rays: Counter[tuple[Protected, int]] = Counter()
+
+    def begin(self, single: SingleLevel) -> None:
+        self._reading, self._cuts = single.workspace.reading, Cuts(single.workspace, single.products)
+        self._responses = {
+            j: Responses(self._reading, j, self.task.config.vertex_limit, self.task.clock) for j in single.integer
+        }
+        if self.solver.key == "scip" and single.is_linear():
+            # Many small MILPs, each solved once: SCIP's own cuts and heuristics cost more than they save.
+            self.solver.tuning |= {
+                "separating/maxrounds": 0,
+                "separating/maxroundsroot": 0,
+                "presolving/maxrestarts": 0,
+            }
+
+    def refine(self, single: SingleLevel, iterate: Iterate) -> bool:
+        if iterate.inspection is None or iterate.check is None:
+            return False
+        progress = False
+        for j, responses in self._responses.items():
+            found = iterate.check.followers[j]
+            if found.gap == math.inf:
+                raise UnsupportedModelError(
+                    f"The integer follower '{responses.program.name}' is unbounded at a decision of the leader. "
+                    "Bound its variables."
+                )
+            if not found.ok and found.response is not None:
+                cuts = responses.optimality_cuts(found.response, iterate.inspection.examiners[j])
+                progress |= self._add_until_broken(cuts, f"follower '{responses.program.name}'")
+        if self.seen_feasible:  # until then, infeasibility must not be blamed on a protected row
+            cases = sorted((case for case in iterate.check.worst_cases if not case.ok), key=lambda case: case.margin)
+            for case in cases[: self.task.config.batch_size]:
+                for j in case.protected.followers:
+                    progress |= self._protect(single, iterate, case, j)
+        self._try_optimal_responses(single, iterate)
+        return progress
+
+    def _protect(self, single: SingleLevel, iterate: Iterate, case: WorstCase, j: int) -> bool:
+        workspace, reading, key = single.workspace, self._reading, (case.protected, j)
+        if key in self._certified:
+            return False
+        if key not in self._duties:
+            duty = new_duty(workspace, case.protected, j)
+            assert duty is not None
+            self._duties[key] = duty
+            single.protected += [case.protected] * (case.protected not in single.protected)
+        duty = self._duties[key]
+        if duty.allowance.value is None:
+            duty.allowance.set_value(0.0)
+        worst = None if case.point is None else case.point[reading.problem.followers[j].columns]
+        if j in self._responses:
+            return self._against_integers(iterate, case, j, duty)
+        plain = reading.is_plain(j)
+        linear = not plain and has_linear_certificate(reading, *key) and is_alone_in(reading, *key)
+        if not (plain or linear or worst is None) and has_rays(reading, *key) and self._rays[key] < _RAYS:
+            cuts = list(ray_cuts(reading, j, duty, worst))
+            self._rays[key] += len(cuts)
+            if not cuts or self._add(cuts, duty.subject):
+                return bool(cuts)
+            if len(case.protected.followers) > 1:  # another follower's excess may be the one that matters
+                return False
+        self._certified.add(key)
+        self.solver.tuning.pop("separating/maxrounds", None)
+        self.solver.tuning.pop("separating/maxroundsroot", None)
+        kind = AdversaryKKT if plain else BestCertificate if reading.programs[j].is_linear else ConvexAdversaryKKT
+        kind(workspace, j).write(duty)
+        return True
+
+    def _against_integers(self, iterate: Iterate, case: WorstCase, j: int, duty: Duty) -> bool:
+        responses, follower = self._responses[j], self._reading.problem.followers[j]
+        if case.margin == -math.inf:
+            raise UnsupportedModelError(
+                f"Near-optimal responses can break {duty.subject} without limit. Bound the follower's variables."
+            )
+        if case.point is None or iterate.inspection is None:
+            return False
+        worst, examiner = case.point[follower.columns], iterate.inspection.examiners[j]
+        return self._add_until_broken(responses.robustness_cuts(duty, worst, case.margin, examiner), duty.subject)
+
+    def _add_until_broken(self, rounds: Iterable[Iterable[list[Option]]], subject: str) -> bool:
+        return any(self._add(cuts, subject) for cuts in rounds)
+
+    def _add(self, cuts: Iterable[list[Option]], subject: str) -> bool:
+        return sum(self._cuts.require_one(options, subject) for options in cuts) > 0
+
+    def _try_optimal_responses(self, single: SingleLevel, iterate: Iterate) -> None:
+        """The leader's decision may be a solution, once the integer followers respond as they really would."""
+        assert iterate.check is not None
+        changes = [(j, found.response) for j in self._responses if not (found := iterate.check.followers[j]).ok]
+        if changes and all(response is not None for _, response in changes):
+            for j, response in changes:
+                for variable, x in zip(self._reading.programs[j].variables, np.asarray(response).tolist(), strict=True):
+                    variable.set_value(x, skip_validation=True)
+            self.offer(single.inspect(iterate))

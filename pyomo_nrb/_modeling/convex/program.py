@@ -1,0 +1,148 @@
+"""A follower that is not a plain linear program."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_nrb._errors import FollowerNotConvexError, UnsupportedModelError
+from pyomo_nrb._modeling.block import declared
+from pyomo_nrb._modeling.convex.box import Box
+from pyomo_nrb._modeling.convex.form import Form, FormBuilder, Row
+from pyomo_nrb._modeling.convex.function import Function, constant, is_number
+from pyomo_nrb._modeling.convex.quadratics import as_cone, as_squares
+from pyomo_nrb._modeling.convex.rules import Rules
+from pyomo_nrb._modeling.expressions import bounds_of, describe, shorten
+from pyomo_nrb._problem.problem import Follower, Problem
+
+
+class Program:
+    """Minimise `cost` subject to `rows`, variable bounds included."""
+
+    def __init__(self, problem: Problem, follower: Follower, block: Any, objective: Any, sources: list[Any]) -> None:
+        """`sources` has the user's component for each quantity."""
+        self.name, self.objective = follower.name, objective
+        self.variables = [sources[column] for column in follower.columns.tolist()]
+        self.integer = problem.step[follower.columns] > 0
+        self._asserted = bool(declared(block, "assume_convex"))
+        ranges = _ranges(problem, follower, sources)
+        self.box = Box(lambda variable: ranges.get(id(variable)) or bounds_of(variable))
+        self.rules = Rules(self.variables, self.box)
+        cost = self.rules.read(objective.expr) * float(objective.sense)
+        self.cost = Function(cost.linear, 0.0, cost.products, cost.atoms).tidied()
+        quantities = np.roll(problem.owned(follower), len(follower.rows)).tolist()
+        self.rows = [row for quantity in quantities for row in self._sides(problem, quantity, sources[quantity])]
+
+    @cached_property
+    def conic(self) -> Form | None:
+        """None unless convexity is proven."""
+        return self._form(keep_smooth=False) if self._doubts == [] else None
+
+    @cached_property
+    def smooth(self) -> Form:
+        """The form that KKT conditions are written for."""
+        self.require_convex()
+        return self._form(keep_smooth=True)
+
+    def require_convex(self) -> None:
+        if self.integer.any():
+            raise UnsupportedModelError(
+                f"Variable '{self.variables[int(self.integer.argmax())].name}' of follower '{self.name}' is integer, "
+                'so the follower has no KKT conditions or dual. Solve with SolverFactory("nrb"), whose '
+                'method="responses" keeps integrality; or give the variable a continuous domain (for a file: '
+                "relax_integrality=True, or --relax-integrality)."
+            )
+        for component, function, term in self._doubts:
+            subject = f"{describe(component)} of follower '{self.name}'"
+            if function is None:
+                fault = f"{subject} is an equality with the nonlinear term {shorten(term)}"
+            elif self._is_indefinite(function) or self.box.shows_nonconvex(
+                function.at(self.variables), self.rules.positions
+            ):
+                fault = f"{subject} is not convex within the variables' bounds, because of the term {shorten(term)}"
+            elif not self._asserted:
+                raise FollowerNotConvexError(
+                    f"{subject} has the term {shorten(term)}, whose convexity cannot be proven. Bound the variables "
+                    "in it so that their signs are known; or, if it is convex and differentiable, pass "
+                    "assume_convex=True to the follower."
+                )
+            else:
+                continue
+            raise FollowerNotConvexError(
+                f"{fault}. Only convex followers can be reformulated: rewrite the term, or bound its variables "
+                "(a cone needs their signs). verify() still checks a given decision."
+            )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is a linear program at each decision of the leader."""
+        return self.smooth.is_quadratic and not self.smooth.squares
+
+    @property
+    def is_assumed(self) -> bool:
+        """Whether its convexity rests on the user's word."""
+        return self._asserted and bool(self._doubts) and not self.integer.any()
+
+    @cached_property
+    def _cones(self) -> dict[str, Any]:
+        """The rows that spell a cone, by label."""
+        suspects = (row for row in self.rows if not row.equality and self.rules.unproven(row.room * -1.0) is not None)
+        found = {row.label: as_cone(row.room * -1.0, self.variables, self.box) for row in suspects}
+        return {label: cone for label, cone in found.items() if cone is not None}
+
+    @cached_property
+    def _doubts(self) -> list[tuple[Any, Function | None, Any]]:
+        """(component, the function that should be convex, the term at fault)."""
+        found: list[tuple[Any, Function | None, Any]] = [(self.objective, self.cost, self.rules.unproven(self.cost))]
+        for row in self.rows:
+            if row.equality and not as_squares(row.room).is_affine:
+                found.append((row.source, None, (row.room.curved_part * -1.0).at(self.variables)))
+            elif row.label not in self._cones:
+                found.append((row.source, row.room * -1.0, self.rules.unproven(row.room * -1.0)))
+        return [doubt for doubt in found if doubt[2] is not None]
+
+    def _is_indefinite(self, function: Function) -> bool:
+        weights = [weight for weight, _, _ in as_squares(function).products]
+        return not function.atoms and all(map(is_number, weights)) and min(weights) < 0
+
+    def _form(self, keep_smooth: bool) -> Form:
+        builder = FormBuilder(self.variables, self.box, keep_smooth)
+        builder.minimise(self.objective.name, self.cost)
+        for row in self.rows:
+            if row.label in self._cones:
+                builder.add_cone(row.label, *self._cones[row.label])
+            else:
+                builder.add(row)
+        return builder.form
+
+    def _sides(self, problem: Problem, quantity: int, source: Any) -> Iterator[Row]:
+        if quantity < problem.width:
+            lower, body, upper = problem.lower[quantity], source, problem.upper[quantity]
+        else:
+            lower, body, upper = source.to_bounded_expression(evaluate_bounds=True)
+        function, equality = self.rules.read(body), lower is not None and lower == upper
+        for side, limit in ((1, upper), (-1, None if equality else lower)):
+            if limit is not None and math.isfinite(limit):
+                label = problem.names[quantity] if equality else problem.label(quantity, side)
+                yield Row(
+                    label, ((constant(float(limit)) - function) * float(side)).tidied(), bool(equality), source, side
+                )
+
+
+def _ranges(problem: Problem, follower: Follower, sources: list[Any]) -> dict[int, tuple[float, float]]:
+    """Bounds, tightened by rows of one variable. A leader's row does not restrict the follower's choice."""
+    matrix = problem.matrix
+    ranges: dict[int, tuple[float, float]] = {}
+    own_rows, own_columns = set(follower.rows.tolist()), set(follower.columns.tolist())
+    for row in np.flatnonzero(np.diff(matrix.indptr) == 1).tolist():
+        column, slope = int(matrix.indices[matrix.indptr[row]]), float(matrix.data[matrix.indptr[row]])
+        if slope and column < len(sources) and (column not in own_columns or row in own_rows):
+            ends = sorted(float(bounds[problem.width + row]) / slope for bounds in (problem.lower, problem.upper))
+            lower, upper = ranges.get(id(sources[column]), (float(problem.lower[column]), float(problem.upper[column])))
+            if max(lower, ends[0]) <= min(upper, ends[1]):
+                ranges[id(sources[column])] = max(lower, ends[0]), min(upper, ends[1])
+    return ranges

@@ -1,0 +1,1 @@
+"""Reformulations of followers that are not plain linear programs."""

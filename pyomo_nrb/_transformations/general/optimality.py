@@ -1,0 +1,87 @@
+"""The optimality conditions of a convex follower, and the multipliers that the leader may use."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Any as AnySet
+from pyomo.core import Constraint, quicksum
+
+from pyomo_nrb._errors import UnsupportedModelError
+from pyomo_nrb._modeling.convex.form import Form
+from pyomo_nrb._modeling.convex.function import times
+from pyomo_nrb._modeling.duals import duals_of
+from pyomo_nrb._problem.cones import Power
+from pyomo_nrb._transformations.general.conditions import Conditions, new_point
+from pyomo_nrb._transformations.general.ranges import kkt_bounds
+from pyomo_nrb._transformations.workspace import Workspace
+
+
+def write_optimality(workspace: Workspace, j: int, block: Any) -> Any:
+    """Returns the multiplier of the cost, which is 1 unless these are Fritz John's conditions."""
+    program, record = workspace.reading.programs[j], workspace.record
+    form = program.smooth
+    point = record.points[program.name] = [*form.variables, *new_point(block, "auxiliary", form, own=False)]
+    conditions = Conditions(workspace, block, form, point)
+    gradient = conditions.gradient(form.whole_cost)
+    rooms = [conditions.at(row.room) for row in form.rows]
+    slack_bounds, bounds = kkt_bounds(workspace, j, rooms, [gradient.get(k, 0.0) for k in range(len(point))])
+    needs_slater = _needs_slater(form, program.objective.name)
+    relaxed = needs_slater and workspace.settings.relaxed
+    conditions.write_dual(bounds, normalised=curved_rows(form) if relaxed else None)
+    record.slacks.update(conditions.write_primal(slack_bounds))
+    record.multipliers.update(zip(conditions.labels, conditions.multipliers, strict=True))
+    record.sources.update((row.label, row.source) for row in form.rows if row.source is not None)
+    if needs_slater:
+        workspace.caveat(
+            f"Follower '{program.name}' has curved constraints, so its KKT conditions miss any decision at which "
+            "Slater's condition fails. The reformulation's optimum may be conservative; SolverFactory(nrb) tests that."
+        )
+    if program.is_assumed:
+        workspace.caveat(f"The reformulation rests on assume_convex=True for follower '{program.name}'.")
+    return conditions.weight
+
+
+def curved_rows(form: Form) -> list[int]:
+    return [i for i, row in enumerate(form.rows) if not row.room.is_affine]
+
+
+def _needs_slater(form: Form, objective: str) -> bool:
+    """A cone that only bounds a term of the cost always has room, unless that term is a root."""
+    cones = (row for row in form.cones if not row.label.startswith(objective + "#") or isinstance(row.cone, Power))
+    return bool(curved_rows(form)) or next(cones, None) is not None
+
+
+def link_duals(workspace: Workspace, j: int, block: Any, sides: list[tuple[Any, int, Any]], weight: Any = 1.0) -> None:
+    """Define `follower.dual()`. `sides` has the constraint, its side and its multiplier, for each row."""
+    reading = workspace.reading
+    duals, sense, parts = duals_of(reading.followers[j]), int(reading.follower_objectives[j].sense), ComponentMap()
+    for source, side, multiplier in sides:
+        if source is not None and source.ctype is Constraint:
+            parts.setdefault(source, []).append(-sense * side * multiplier)
+    workspace.assign(duals, "expressions", ComponentMap((c, quicksum(terms)) for c, terms in parts.items()))
+    block.dual_definition = Constraint(AnySet)
+    for constraint, variable in ((c, v) for k, c, v in reading.used_duals if k == j):
+        if constraint not in parts:
+            raise UnsupportedModelError(
+                f"The leader uses the multiplier of '{constraint.name}', which is a cone in quadratic spelling and "
+                "has none of its own. Write it as sqrt(...) <= t."
+            )
+        block.dual_definition[constraint.name] = weight * variable == duals.expressions[constraint]
+
+
+def optimal_cost(workspace: Workspace, j: int, rows: list[int] | None = None) -> Any:
+    """Follower j's cost at its optimum. It is linear where strong duality allows, which `rows` requires: the
+    cost of an independent part."""
+    program = workspace.reading.programs[j]
+    form, record = program.smooth, workspace.record
+    if rows is None and not is_priced(form):
+        return form.whole_cost.at(record.points[program.name])
+    chosen = form.rows if rows is None else [form.rows[i] for i in rows]
+    return quicksum(times(-row.room.constant, record.multipliers[row.label]) for row in chosen)
+
+
+def is_priced(form: Form) -> bool:
+    """Whether it is a linear program in which the leader moves nothing but the costs."""
+    return form.is_quadratic and not form.squares and form.has_fixed_set

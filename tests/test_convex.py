@@ -1,0 +1,280 @@
+"""Convex followers, against closed forms and against a grid with SciPy's primal solves."""
+
+import math
+import pickle
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from routes import close, optimum, printed, solve, transform
+from scipy.optimize import minimize
+
+from pyomo_nrb import (
+    NearOptimalRobustLowerLevel,
+    OptionError,
+    UnsupportedModelError,
+    decision_radius,
+    radius,
+    sweep,
+    verify,
+)
+
+
+def tracking(delta=0.25, **keywords):
+    """y follows x to within sqrt(delta), and must stay below 4."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 10))
+    m.follower = f = NearOptimalRobustLowerLevel(delta=delta, **keywords)
+    f.y = pyo.Var(bounds=(-20, 20))
+    f.cost = pyo.Objective(expr=(f.y - m.x) ** 2)
+    m.limit = pyo.Constraint(expr=f.y <= 4)
+    m.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    return m
+
+
+def disc(delta=0.5, spelling="norm"):
+    """The follower goes right in a disc of radius x, and can rise to sqrt(2 delta x - delta^2)."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 10))
+    m.follower = f = NearOptimalRobustLowerLevel(delta=delta)
+    f.y = pyo.Var([1, 2], bounds=(-12, 12))
+    f.gain = pyo.Objective(expr=f.y[1], sense=pyo.maximize)
+    squares = f.y[1] ** 2 + f.y[2] ** 2
+    f.disc = pyo.Constraint(expr=pyo.sqrt(squares) <= m.x if spelling == "norm" else squares <= m.x**2)
+    m.limit = pyo.Constraint(expr=f.y[2] <= 2)
+    m.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    return m
+
+
+class Random:
+    """One leader variable in [0, 4], and a follower with two variables."""
+
+    def __init__(self, seed, kind, delta):
+        rng = np.random.default_rng(seed)
+        self.kind, self.delta = kind, delta
+        self.shape = rng.normal(size=(2, 2)) / 2 + np.eye(2)
+        self.pull, self.price, self.slope = rng.normal(size=(3, 2))
+        self.rows, self.shifts = rng.normal(size=(2, 2)), rng.uniform(0, 0.5, 2)
+        self.normal, self.value = rng.normal(size=2), rng.normal(size=3)
+        # The limit passes between the best and the worst decision, so that it matters.
+        self.limit = 0
+        reached = [self.respond(x)[1] for x in (0.0, 2.0, 4.0)]
+        self.limit = (min(reached) + max(reached)) / 2
+
+    def cost(self, x, y):
+        if self.kind == "soc":
+            return sum(self.price[i] * y[i] for i in range(2))
+        return sum(self.mixed(y)[i] ** 2 + (self.price[i] + self.slope[i] * x) * y[i] for i in range(2))
+
+    def mixed(self, y):
+        return [sum(self.shape[i, k] * y[k] for k in range(2)) for i in range(2)]
+
+    def rooms(self, x, y, sqrt):
+        rooms = [1 + self.shifts[i] * x - sum(self.rows[i, k] * y[k] for k in range(2)) for i in range(2)]
+        if self.kind == "soc":
+            rooms.append(
+                1 + x / 2 - sqrt(sum((part - self.pull[i] * x / 8) ** 2 for i, part in enumerate(self.mixed(y))))
+            )
+        return rooms
+
+    def respond(self, x):
+        """The leader's cost, and the worst value of the protected row."""
+        rows = [{"type": "ineq", "fun": lambda y: self.rooms(x, y, math.sqrt)}]
+        settings = {"method": "SLSQP", "bounds": [(-5, 5)] * 2, "options": {"ftol": 1e-12}}
+        best = minimize(lambda y: self.cost(x, y), [0.01, 0.02], constraints=rows, **settings)
+        rows.append({"type": "ineq", "fun": lambda y: best.fun + self.delta - self.cost(x, y)})
+        worst = minimize(lambda y: -self.normal @ y, best.x, constraints=rows, **settings)
+        return self.value @ [x, *best.x], -worst.fun
+
+    def model(self):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(bounds=(0, 4))
+        m.follower = f = NearOptimalRobustLowerLevel(delta=self.delta)
+        f.y = pyo.Var([0, 1], bounds=(-5, 5))
+        f.cost = pyo.Objective(expr=self.cost(m.x, f.y))
+        f.rows = pyo.ConstraintList()
+        for room in self.rooms(m.x, f.y, pyo.sqrt):
+            f.rows.add(room >= 0)
+        m.limit = pyo.Constraint(expr=sum(self.normal[k] * f.y[k] for k in f.y) <= self.limit)
+        m.cost = pyo.Objective(expr=self.value[0] * m.x + sum(self.value[k + 1] * f.y[k] for k in f.y))
+        return m
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "seed"),
+    [("qp", "auto", seed) for seed in range(12)]
+    + [("soc", "auto", seed) for seed in range(6)]
+    + [("qp", method, seed) for method in ("bilinear", "adversary_kkt") for seed in range(2)],
+)
+def test_against_a_grid(kind, method, seed):
+    problem = Random(seed, kind, delta=[0.05, 0.3, 1.5][seed % 3])
+    m = problem.model()
+    info = solve(m, method=method)
+    assert info.status == "optimal", info.message
+    cost, worst = problem.respond(m.x.value)
+    assert worst <= problem.limit + 1e-4 and cost == close(info.objective, 1e-4)
+    grid = [problem.respond(x) for x in np.linspace(0, 4, 81)]
+    assert info.objective <= min(cost for cost, worst in grid if worst <= problem.limit + 1e-7) + 1e-4
+
+
+@pytest.mark.parametrize("route", ["auto", "bilinear", "adversary_kkt"])
+@pytest.mark.parametrize(("delta", "expected"), [(None, 4), (0, 4), (0.25, 3.5), (9, 1), (25, None), (math.inf, None)])
+def test_tracking(route, delta, expected):
+    assert optimum(tracking(delta), route) == close(expected, 1e-5)
+
+
+@pytest.mark.parametrize("spelling", ["norm", "squares"])
+@pytest.mark.parametrize(("delta", "expected"), [(None, 10), (0, 10), (0.5, 4.25), (math.inf, 2)])
+def test_a_disc(spelling, delta, expected):
+    assert optimum(disc(delta, spelling), "auto") == close(expected, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["nrb.dual_bilinear", "nrb.adversary_kkt"])
+@pytest.mark.parametrize(("build", "expected"), [(tracking, 3.5), (disc, 4.25)])
+def test_transformations(name, build, expected):
+    m = pickle.loads(pickle.dumps(transform(build(), name, "nrb.indicator").clone()))
+    pyo.SolverFactory("scip_direct").solve(m, options={"display/verblevel": 0, "limits/gap": 1e-5})
+    assert m.x.value == pytest.approx(expected, rel=1e-3) and verify(m, tolerance=1e-3).ok
+
+
+def test_a_quadratic_follower_needs_no_big_m_from_the_user():
+    m = tracking(None)
+    m.follower.cap = pyo.Constraint(expr=m.follower.y <= 1 + m.x / 4)
+    m.gain.set_value(m.follower.y - m.x / 2)
+    pyo.SolverFactory("highs").solve(transform(m, "nrb.kkt", "gdp.bigm"))
+    assert m.x.value == pytest.approx(4 / 3) and verify(m).ok
+
+
+def test_the_extended_formulation_explains_itself():
+    m = tracking()
+    before = printed(m)
+    with pytest.raises(UnsupportedModelError, match=r"not a polyhedron.*nrb.dual_bilinear"):
+        transform(m, "nrb.extended")
+    with pytest.raises(UnsupportedModelError, match="not a plain linear"):
+        solve(m, method="branch")
+    with pytest.raises(OptionError, match="not linear"):
+        solve(disc(), solver="highs")
+    assert printed(m) == before
+
+
+def test_cuts_need_only_a_milp_solver():
+    assert solve(tracking(), solver="highs").objective == pytest.approx(3.5)
+
+
+@pytest.mark.parametrize("route", ["auto", "bilinear", "adversary_kkt"])
+def test_ties_of_a_quadratic_follower(route):
+    """Only y + z is pinned down, so at delta = 0 the follower may put everything into y."""
+    m = tracking(0)
+    f = m.follower
+    f.z = pyo.Var(bounds=(1, 20))
+    f.cost.set_value((f.y + f.z) ** 2 - 2 * m.x * (f.y + f.z))
+    assert optimum(m, route) == pytest.approx(5)
+
+
+def test_ties_along_a_cone_are_found():
+    m = disc(0)
+    f = m.follower
+    f.gain.set_value(0.6 * f.y[1] + 0.8 * f.y[2] - pyo.sqrt(f.y[1] ** 2 + f.y[2] ** 2))
+    m.x.value, f.y[1].value, f.y[2].value = 5, 0.6, 0.8
+    assert verify(m).constraints[0].worst_case == pytest.approx(4, abs=1e-4)
+    f.y[1].value = f.y[2].value = 0
+    assert verify(m).constraints[0].worst_case == pytest.approx(4, abs=1e-2)
+    info = solve(m, time_limit=3)
+    assert info.status != "optimal" or info.objective == pytest.approx(2.5, abs=1e-3)
+    assert info.objective is None or info.objective <= 2.5 + 1e-3
+
+
+def test_an_optimum_without_multipliers_is_not_missed(caplog):
+    """At x = 0 the disc is a point, where the follower has no KKT multipliers."""
+    m = disc(None, "squares")
+    m.gain.set_value(-m.x)
+    info = solve(m)
+    assert (info.status, info.objective) == ("optimal", pytest.approx(0, abs=1e-6))
+    transform(m, "nrb.kkt")
+    assert "conservative" in caplog.text and "Slater" in verify(m).notes[-1]
+
+
+def test_a_robust_objective():
+    m = tracking(1, upper=[], robust_objective=True)
+    m.gain.set_value(m.follower.y - m.x**2 / 8)
+    assert optimum(m, "auto") == pytest.approx(1, abs=1e-5)  # x - 1 - x^2 / 8, at x = 4
+
+
+def test_followers_of_different_classes_share_a_row():
+    m = tracking(1)
+    for name, domain in (("linear", pyo.NonNegativeReals), ("whole", pyo.NonNegativeIntegers)):
+        block = NearOptimalRobustLowerLevel(delta=1.5)
+        m.add_component(name, block)
+        block.z = pyo.Var(domain=domain, bounds=(0, 9))
+        block.cost = pyo.Objective(expr=block.z)
+    m.limit.set_value(m.follower.y + m.linear.z + m.whole.z + m.x**2 <= 9.5)
+    assert optimum(m, "auto") == pytest.approx(2, abs=1e-5)  # x + 1 + 1.5 + 1 + x^2
+
+
+def test_the_heuristic():
+    info = solve(tracking(), method="heuristic")
+    assert (info.status, info.bound) == ("feasible", pytest.approx(4)) and info.objective == pytest.approx(
+        3.5, abs=1e-5
+    )
+    m = disc()
+    m.x.setub(5)
+    info = solve(m, method="heuristic")
+    assert info.status == "feasible" and 4 < info.objective <= 4.25 and verify(m).ok
+
+
+@pytest.mark.parametrize("solver", [None, "ipopt"])
+@pytest.mark.parametrize(("build", "expected"), [(tracking, 3.5), (lambda: disc(spelling="squares"), 4.25)])
+def test_the_local_method(build, expected, solver, nlp_solver):
+    m = build()
+    info = solve(m, method="local", solver=solver and nlp_solver())
+    assert (info.status, info.bound) == ("local", math.inf) and "Local" in info.message
+    assert info.objective == pytest.approx(expected, abs=1e-4) and verify(m).ok
+
+
+def test_epsilon_replaces_the_disjunctions():
+    m = tracking(None)
+    m.follower.y.setub(3)
+    m.gain.set_value(-m.follower.y - 10 * (m.x - 5) ** 2)
+    transform(m, "nrb.kkt", epsilon=0.5)
+    solver = pyo.SolverFactory("scip_direct")
+    solver.solve(m, options={"display/verblevel": 0, "limits/gap": 1e-5})
+    assert 2.8 < m.follower.y.value < 2.95 and not verify(m).ok
+    m.nrb_reformulation.epsilon = 1e-7
+    solver.solve(m, options={"display/verblevel": 0, "limits/gap": 1e-5})
+    assert m.follower.y.value == pytest.approx(3, abs=1e-5)
+
+
+def test_analysis():
+    m = tracking()
+    assert radius(m).value == pytest.approx(16, rel=1e-4)
+    assert [record["objective"] for record in sweep(m, [0, 1, 4])] == pytest.approx([4, 3, 2])
+    m.x.value = m.follower.y.value = 1
+    assert (decision_radius(m).value, decision_radius(m).row) == (pytest.approx(9, rel=1e-5), "limit")
+    m.limit.set_value(m.follower.y <= 20)
+    assert decision_radius(m).value == math.inf
+
+
+def test_the_report():
+    m = tracking(4)
+    m.follower.y.bounds = None, None
+    m.x.value, m.follower.y.value = 1, 1.5
+    report = verify(m)
+    (follower,), (row,) = report.followers, report.constraints
+    assert (follower.ok, follower.gap, follower.near_optimal_set_bounded) == (False, pytest.approx(0.25), True)
+    assert (row.worst_case, row.response["follower.y"], row.safe_distance) == pytest.approx((3, 3, 2.5))
+    m.follower.z = pyo.Var(initialize=0, bounds=(0, None))
+    m.limit.set_value(m.follower.y + m.follower.z <= 4)
+    assert (verify(m).constraints[0].margin, verify(m).followers[0].near_optimal_set_bounded) == (-math.inf, False)
+
+
+def test_a_nonlinear_protected_row_is_refused_but_verified():
+    m = tracking(4)
+    m.limit.set_value((m.follower.y - 2) ** 2 <= 8)
+    for action in (solve, lambda m: transform(m, "nrb.dual_bilinear"), lambda m: transform(m, "nrb.adversary_kkt")):
+        with pytest.raises(UnsupportedModelError, match=r"'limit' is protected, but nonlinear.*verify"):
+            action(m)
+    m.x.value = m.follower.y.value = 1
+    report = verify(m)
+    assert not report.ok and report.constraints[0].worst_case == pytest.approx(9, abs=1e-6)
+    m.x.value = m.follower.y.value = 2
+    assert verify(m).ok
