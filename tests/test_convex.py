@@ -19,6 +19,8 @@ from pyomo_nrb import (
     verify,
 )
 
+SCIP = {"display/verblevel": 0, "limits/gap": 1e-5, "limits/time": 8}
+
 
 def tracking(delta=0.25, **keywords):
     """y follows x to within sqrt(delta), and must stay below 4."""
@@ -133,8 +135,8 @@ def test_a_disc(spelling, delta, expected):
 @pytest.mark.parametrize(("build", "expected"), [(tracking, 3.5), (disc, 4.25)])
 def test_transformations(name, build, expected):
     m = pickle.loads(pickle.dumps(transform(build(), name, "nrb.indicator").clone()))
-    pyo.SolverFactory("scip_direct").solve(m, options={"display/verblevel": 0, "limits/gap": 1e-5})
-    assert m.x.value == pytest.approx(expected, rel=1e-3) and verify(m, tolerance=1e-3).ok
+    pyo.SolverFactory("scip_direct").solve(m, options=SCIP)
+    assert m.x.value == pytest.approx(expected, rel=1e-5) and verify(m).ok
 
 
 def test_a_quadratic_follower_needs_no_big_m_from_the_user():
@@ -187,11 +189,18 @@ def test_ties_along_a_cone_are_found():
 def test_an_optimum_without_multipliers_is_not_missed(caplog):
     """At x = 0 the disc is a point, where the follower has no KKT multipliers."""
     m = disc(None, "squares")
+    m.follower.disc.set_value(m.follower.y[1] ** 2 + m.follower.y[2] ** 2 <= m.x)
     m.gain.set_value(-m.x)
     info = solve(m)
     assert (info.status, info.objective) == ("optimal", pytest.approx(0, abs=1e-6))
     transform(m, "nrb.kkt")
     assert "conservative" in caplog.text and "Slater" in verify(m).notes[-1]
+
+
+def test_the_multiplier_of_a_cone_in_quadratic_spelling():
+    m = disc(None, "squares")
+    solve(m)
+    assert m.follower.dual(m.follower.disc).value == pytest.approx(1 / 20, abs=1e-6)
 
 
 def test_a_robust_objective():
@@ -216,14 +225,14 @@ def test_the_heuristic():
     assert (info.status, info.bound) == ("feasible", pytest.approx(4)) and info.objective == pytest.approx(
         3.5, abs=1e-5
     )
-    m = disc()
+    m = disc(spelling="squares")
     m.x.setub(5)
     info = solve(m, method="heuristic")
     assert info.status == "feasible" and 4 < info.objective <= 4.25 and verify(m).ok
 
 
 @pytest.mark.parametrize("solver", [None, "ipopt"])
-@pytest.mark.parametrize(("build", "expected"), [(tracking, 3.5), (lambda: disc(spelling="squares"), 4.25)])
+@pytest.mark.parametrize(("build", "expected"), [(tracking, 3.5), (disc, 4.25)])
 def test_the_local_method(build, expected, solver, nlp_solver):
     m = build()
     info = solve(m, method="local", solver=solver and nlp_solver())
@@ -237,10 +246,10 @@ def test_epsilon_replaces_the_disjunctions():
     m.gain.set_value(-m.follower.y - 10 * (m.x - 5) ** 2)
     transform(m, "nrb.kkt", epsilon=0.5)
     solver = pyo.SolverFactory("scip_direct")
-    solver.solve(m, options={"display/verblevel": 0, "limits/gap": 1e-5})
+    solver.solve(m, options=SCIP)
     assert 2.8 < m.follower.y.value < 2.95 and not verify(m).ok
     m.nrb_reformulation.epsilon = 1e-7
-    solver.solve(m, options={"display/verblevel": 0, "limits/gap": 1e-5})
+    solver.solve(m, options=SCIP)
     assert m.follower.y.value == pytest.approx(3, abs=1e-5)
 
 

@@ -81,7 +81,7 @@ def by_scipy(m):
     rows = [] if row is None else [{"type": "ineq", "fun": at(row.expr.args[1] - row.expr.args[0])}]
     settings = {"method": "SLSQP", "bounds": BOUNDS, "options": {"ftol": 1e-12, "maxiter": 500}}
     best = minimize(at(m.follower.cost), [1.5, 2.5, 0.2], constraints=rows, **settings)
-    rows.append({"type": "ineq", "fun": at(best.fun + 0.3 - m.follower.cost)})
+    rows.append({"type": "ineq", "fun": at(best.fun + 0.3 - m.follower.cost.expr)})
     return best.fun, -minimize(at(-m.limit.body), best.x + 0.01, constraints=rows, **settings).fun
 
 
@@ -151,9 +151,10 @@ def test_convexity_may_be_assumed(method):
     agrees_with_scipy(m)
     m.x.bounds = 1, 2
     m.limit.set_value(m.follower.y[2] <= 0.1)
+    m.cost.sense = pyo.maximize
     info = solve(m, method=method)
     assert info.status == "optimal" and "assume_convex" in info.report.notes[0]
-    assert m.x.value > 1 and info.report.constraints[0].margin == pytest.approx(0, abs=1e-5)
+    assert 1 < m.x.value < 2 and info.report.constraints[0].margin == pytest.approx(0, abs=1e-5)
 
 
 def test_the_helpers_refuse_unknown_signs():

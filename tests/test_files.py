@@ -164,7 +164,8 @@ def test_statuses_and_exit_codes(files, capfd, arguments, code, expected):
 
 
 def test_an_error_is_one_line(files, capfd):
-    assert main(["solve", files(MPS.replace("ENDATA", "BOUNDS\n UI B y 9\nENDATA")), "--delta", "1"]) == 2
+    path = files(MPS.replace("ENDATA", "BOUNDS\n UI B y 9\nENDATA"))
+    assert main(["solve", path, "--delta", "1", "--method", "lazy"]) == 2
     output = capfd.readouterr()
     assert output.out == ""
     assert output.err.count("\n") == 1 and "--relax-integrality" in output.err

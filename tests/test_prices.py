@@ -41,9 +41,10 @@ class Random:
     def system(self, g, x):
         """The rows `matrix @ y >= needs`."""
         matrix = [
-            [a + x / 10 * (self.moving == "coefficient" and k == 1) for k, a in enumerate(row)] for row in self.rows[g]
+            [a + x / 10 * float(self.moving == "coefficient" and k == 1) for k, a in enumerate(row)]
+            for row in self.rows[g]
         ]
-        return matrix, [2 + x / 5 * (self.moving == "limit"), 1.5]
+        return matrix, [2 + x / 5 * float(self.moving == "limit"), 1.5]
 
     def respond(self, x):
         """The revenue, and the worst value of the protected row."""
@@ -134,7 +135,7 @@ def test_at_delta_zero_the_optimum_is_not_attained(caplog):
     info = solve(shop(0))
     assert (info.status, info.margin, info.bound) == ("feasible", 1e-4, pytest.approx(12))
     assert 11.99 < info.objective < 12 and "not be attained" in info.message
-    assert solve(shop(0), margin=0.5).objective == pytest.approx(11)
+    assert solve(shop(0), margin=0.5).objective == pytest.approx(11.25)
     m = shop(0)
     assert 11.99 < optimum(m, "extended+bigm") < 12 and verify(m).ok and "margin" in caplog.text
 
@@ -210,20 +211,18 @@ def test_duals_follow_pyomos_convention(sense, offer, curved):
 
 
 @pytest.mark.parametrize("route", ["auto", "extended", "adversary_kkt"])
-@pytest.mark.parametrize(("delta", "offer"), [(None, 3.5), (1, 4.2)])
+@pytest.mark.parametrize(("delta", "offer"), [(None, 3.5), (1, 8.5)])
 def test_a_producer_withholds_to_raise_the_price(route, delta, offer):
     m = market(delta=delta)
     f = m.follower
     m.profit = pyo.Objective(expr=(f.dual(f.balance) - 1) * f.power[0], sense=pyo.maximize)
     m.cap = pyo.Constraint(expr=f.dual(f.balance) <= 100)
-    m.peak = pyo.Constraint(expr=f.power[2] <= 0.7 - (m.offer - 4.2) ** 2 * (delta is not None))
+    m.peak = pyo.Constraint(expr=f.power[2] <= 0.7 + (m.offer - 4.2) / 10)
     price = 8 if delta is None else 3
-    assert optimum(m, route) == pytest.approx((price - 1) * offer, abs=1e-2)
+    assert optimum(m, route) == pytest.approx((price - 1) * offer, abs=1e-5)
     assert pyo.value(f.dual(f.balance)) == pytest.approx(price)
     f.dual(f.balance).value += 0.5
-    assert [violation.name for violation in verify(m).violations] == [
-        "optimality of follower.dual_of[follower.balance]"
-    ]
+    assert [violation.name for violation in verify(m).violations] == ["optimality of follower.dual_of[balance]"]
 
 
 def test_duals_are_the_leaders_to_use():

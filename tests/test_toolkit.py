@@ -11,7 +11,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from routes import close, solve, transform
 
 from pyomo_nrb import OptionError, random_instance, verify
-from pyomo_nrb._methods import interfaces
+from pyomo_nrb._backends import interfaces
 from pyomo_nrb._transformations import disjunctive
 
 NEEDS_GUROBI = pytest.mark.skipif(importlib.util.find_spec("gurobipy") is None, reason="gurobipy is not installed")

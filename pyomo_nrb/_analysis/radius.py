@@ -23,6 +23,8 @@ from pyomo_nrb._numerics.responses import Responses
 from pyomo_nrb._numerics.scaling import scale
 from pyomo_nrb._problem.problem import Protected
 
+_PRECISION, _LARGEST = 1e-6, 1e9
+
 
 @dataclass(frozen=True)
 class Radius:
@@ -48,7 +50,7 @@ class DecisionRadius:
 
 
 def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
-    """The largest delta at which the model is feasible, by solving one optimisation problem.
+    """The largest delta at which the model is feasible, by one solve if the followers are linear.
 
     Args:
         model: It is not changed.
@@ -57,6 +59,8 @@ def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
     """
     copy = Copy(model, follower)
     copy.set_delta(math.inf)
+    if read_model(copy.model).programs:
+        return _searched(copy, options)
     tolerance = _make_delta_a_variable(copy)
     clock = Clock(options.get("time_limit"))
     info = copy.solve(options)
@@ -75,6 +79,29 @@ def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
     if info.objective is None:
         return Radius(None, None, info.status, info.bound, info.message)
     return Radius(tolerance.value, copy.values(), info.status, info.bound, info.message)
+
+
+def _searched(copy: Copy, options: dict[str, Any]) -> Radius:
+    """Bisect on feasibility. A budget row would put products or curves into the follower's constraints."""
+    _drop_objective(copy)
+    clock, limit = Clock(), options.get("time_limit")
+    low, high, proven, point, delta = None, math.inf, math.inf, None, 0.0
+    while True:
+        copy.set_delta(delta)
+        info = copy.solve(options | ({} if limit is None else {"time_limit": max(0, limit - clock.elapsed())}))
+        if info.report is not None and info.report.ok:
+            low, point = delta, copy.values()
+        elif info.status in ("infeasible", "none_found") and low is not None:
+            high, proven = delta, delta if info.status == "infeasible" else proven
+        else:
+            return Radius(low, point, info.status, -math.inf if info.status == "infeasible" else proven, info.message)
+        if low == math.inf:
+            return Radius(low, point, "optimal", low, "One decision is robust for every delta.")
+        if high - low <= _PRECISION * max(low, 1e-2) or low >= _LARGEST:
+            exact = proven == high < math.inf
+            message = "Found by bisection." if exact else "Verified at this delta; a larger one may be feasible."
+            return Radius(low, point, "optimal" if exact else "feasible", proven, message)
+        delta = math.inf if delta == 0 else max(1.0, 8 * low) if high == math.inf else (low + high) / 2
 
 
 def _drop_objective(copy: Copy) -> None:
@@ -101,8 +128,6 @@ def _make_delta_a_variable(copy: Copy) -> Any:
     for j in copy.varied:
         follower, own = reading.followers[j], problem.followers[j]
         cost = sum(a * reading.variables[column] for a, column in zip(own.cost.tolist(), own.columns, strict=True))
-        if j in reading.programs:
-            cost = reading.programs[j].cost.at(reading.programs[j].variables)
         block.link[j] = block.budget[j] == cost + block.delta
         follower.add_component(unique_component_name(follower, "budget"), Constraint(expr=cost <= block.budget[j]))
     return block.delta

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo.contrib.solver.solvers.gurobi.gurobi_persistent import GurobiPersistent
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
+from pyomo.core.expr.numeric_expr import AbsExpression
 
 from pyomo_nrb._transformations.indicator import Implication
 
@@ -14,6 +15,13 @@ from pyomo_nrb._transformations.indicator import Implication
 class Scip(ScipDirect):
     name = "scip_direct"
     implications: Sequence[Implication] = ()
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        usual = self._expr_visitor.exitNode  # it does not know the node that `abs` makes
+        self._expr_visitor.exitNode = lambda node, data: (
+            abs(data[0]) if isinstance(node, AbsExpression) else usual(node, data)
+        )
 
     def _create_solver_model(self, model: Any, config: Any) -> Any:
         scip, loader, has_objective = super()._create_solver_model(model, config)

@@ -108,6 +108,11 @@ class Examiner:
         prices: dict[int, float] = {}
         for row, multiplier in zip(self._form.rows, self._multipliers.tolist(), strict=False):
             prices[id(row.source)] = prices.get(id(row.source), 0.0) - row.side * multiplier
+        for cone, (_, span) in zip(self._form.cones, self._conic.spans(), strict=True):
+            # The quadratic spelling is the cone's own form, times twice its last signed entry.
+            size = 2 * self._conic.limits[span][cone.cone.signed[-1]]
+            if cone.spelled is not None and size > tolerances.FEASIBLE:
+                prices[id(cone.spelled.source)] = float(-cone.spelled.side * self._multipliers[span.start] / size)
         return {} if self.program.integer.any() else prices
 
     def accepts(self, prices: list[tuple[Any, float]], tolerance: float) -> bool:

@@ -17,7 +17,7 @@ from pyomo_nrb._methods.single_level import SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._transformations.bilinear import Bilinear
 
-_EPSILONS = [10.0**-k for k in range(12)]
+_EPSILONS = [1.0, 1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10]
 _ENOUGH = 1e-8  # a larger epsilon can pass the check and still flatter the objective
 _TUNING: dict[str, dict[str, Any]] = {
     "ipopt": {"tol": 1e-9, "constr_viol_tol": 1e-9, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"},

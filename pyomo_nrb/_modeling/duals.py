@@ -8,7 +8,6 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Any as AnySet
 from pyomo.core import Constraint, Var, value
-from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_nrb._errors import ModelError
 
@@ -24,6 +23,8 @@ class Duals:
     """From our solver's last solution."""
     expressions: Any = field(default_factory=ComponentMap)
     """In a transformation's multipliers."""
+    seen: Any = field(default_factory=ComponentMap)
+    """The last value of each of `expressions`. A new one means that the transformed model was solved since."""
 
 
 def duals_of(follower: Any) -> Duals:
@@ -43,21 +44,28 @@ def dual(follower: Any, constraint: Any) -> Any:
         if follower.component(_COMPONENT) is None:
             follower.add_component(_COMPONENT, Var(AnySet, dense=False))
         container = follower.component(_COMPONENT)
-        label = constraint.getname(fully_qualified=True, relative_to=follower.model())
-        duals.variables[constraint] = container[label if label not in container else f"{label}#{len(container)}"]
-    variable, expression = duals.variables[constraint], duals.expressions.get(constraint)
-    if variable.value is None or variable.stale:
-        if expression is not None and not any(v.stale or v.value is None for v in identify_variables(expression)):
-            variable.set_value(value(expression))
-        elif constraint in duals.values:
-            variable.set_value(duals.values[constraint])
+        inside = constraint.parent_block() is follower
+        label = constraint.local_name if inside else constraint.name
+        variable = duals.variables[constraint] = container[
+            label if label not in container else f"{label}#{len(container)}"
+        ]
+        variable.set_value(duals.values.get(constraint))
+    variable, current = duals.variables[constraint], _current(duals, constraint)
+    if current is not None and current != duals.seen.get(constraint) and not variable.fixed:
+        variable.set_value(current)
+        duals.seen[constraint] = current
     return variable
 
 
 def store(follower: Any, values: Any) -> None:
-    """Keep a solution's multipliers. Variables that the solver has loaded are fresh, and keep their values."""
+    """Keep the multipliers of our solver's solution."""
     duals = duals_of(follower)
     duals.values = values
+    duals.seen = ComponentMap((constraint, _current(duals, constraint)) for constraint in duals.expressions)
     for constraint, variable in duals.variables.items():
-        if (variable.value is None or variable.stale) and not variable.fixed:
+        if not variable.fixed:
             variable.set_value(values.get(constraint))
+
+
+def _current(duals: Duals, constraint: Any) -> Any:
+    return value(duals.expressions.get(constraint), exception=False)

@@ -174,7 +174,9 @@ def multiplier_bounds(dual: Dual, subject: str, limit: int, clock: Clock) -> lis
         try:
             found = [Bound(v) for v in dual_vertices(piece, subject, limit, clock).max(0, initial=0)]
         except VertexLimitError:
-            obstacle = f"the dual polyhedron of {subject} has more vertices than vertex_limit={limit}"
+            obstacle = (
+                f"the dual polyhedron of {subject} has more vertices than vertex_limit={limit}, which you can raise"
+            )
             found = [Bound(v, obstacle if v == math.inf else "") for v in polyhedron_maxima(piece, clock)]
         for row, bound in zip(rows, found, strict=True):
             bounds[row] = bound

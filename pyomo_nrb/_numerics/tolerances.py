@@ -19,7 +19,7 @@ NOISE = 1e-12
 """A computed coefficient below this, relative to its neighbours, is rounding error."""
 
 MARGIN = 1e-4
-"""The default of `margin`: by how much a strict inequality must hold, beside a largest coefficient of 1."""
+"""The default of `margin`: by how much a strict inequality must hold."""
 
 GENERAL = 1e-7
 """Feasibility in an external solver, for convex and integer followers: well inside `VERIFY`."""

@@ -36,7 +36,7 @@ logger = logging.getLogger(__name__)
 UNDERIVED = Bound(math.inf, "derive_bounds is off")
 _REMEDIES = {
     "slack": "bound the variables in it, pass slack_bound=, or use nrb.indicator or SolverFactory(nrb)",
-    "multiplier": "raise vertex_limit, pass multiplier_bound=, or use nrb.indicator or SolverFactory(nrb)",
+    "multiplier": "pass multiplier_bound=, or use nrb.indicator or SolverFactory(nrb)",
 }
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
 from pyomo_nrb._checking.arrays import dense, numbers
@@ -19,6 +19,7 @@ from pyomo_nrb._checking.examiner import Examiner
 from pyomo_nrb._errors import UnsupportedModelError, VertexLimitError
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number, total
 from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.vertices import dual_vertices
 from pyomo_nrb._problem.problem import Vector
@@ -56,18 +57,18 @@ class Responses:
         rise = float(dense(direction, len(worst)) @ (worst - numbers(self.program.variables)))
         if rise <= duty.allowance.value:
             return
-        yield self._robustness(duty, worst)
-        yield self._at_this_decision(duty, worst)
-        if not isinstance(examiner, Examiner):
-            return
-        if self._continuous and self._combinations[duty.protected] is None:
-            # A continuous part has spent all of delta, so the least change of price would dodge its cut.
+        cuts = list(self._robustness(duty, worst))
+        if self._continuous and self._combinations[duty.protected] is None and isinstance(examiner, Examiner):
+            # A continuous part has spent all of delta, so the least change of price would dodge that cut.
             allowed = max(duty.allowance.value, rise + margin)
-            threat = examiner.cheapest(direction, allowed + (rise - allowed) / 10)
-        else:
-            threat = examiner.clear_of_ties(direction)
-        if threat is not None:
-            yield self._robustness(duty, threat)
+            for share in (1e-1, 1e-3, 1e-5):
+                threat = examiner.cheapest(direction, allowed + max(share * (rise - allowed), tolerances.VERIFY / 2))
+                cuts += [] if threat is None else self._robustness(duty, threat)
+        yield iter(cuts)
+        yield self._at_this_decision(duty, worst)
+        clear = examiner.clear_of_ties(direction) if isinstance(examiner, Examiner) else None
+        if clear is not None:
+            yield self._robustness(duty, clear)
 
     def _optimality(self, better: Vector) -> _Cuts:
         cost = self.program.cost
@@ -124,13 +125,7 @@ class Responses:
         return [Option(-self._at(function, point), strict=not strict) for function, strict in tests]
 
     def _at(self, function: Function, point: Sequence[Any]) -> Any:
-        expression = function.at(point)
-        if not function.atoms:
-            return expression
-        fixed = dict(zip(map(id, self.program.variables), point, strict=True))
-        return Function(function.linear, function.constant, function.products).at(point) + replace_expressions(
-            Function(atoms=function.atoms).at(point), fixed
-        )
+        return function.at_copy(point, dict(zip(map(id, self.program.variables), point, strict=True)))
 
     def _eliminate(self, system: list[Function]) -> Vector | None:
         """The extreme combinations of the system in which the continuous variables cancel (Farkas' lemma).

@@ -7,10 +7,8 @@ from typing import Any, ClassVar, Protocol
 
 from pyomo.core import exp
 
-from pyomo_nrb._modeling.convex.function import Function, constant, total
+from pyomo_nrb._modeling.convex.function import ONE, Function, total
 from pyomo_nrb._problem import cones
-
-_ONE = constant(1.0)
 
 
 class Builder(Protocol):
@@ -100,7 +98,7 @@ class Exp(Atom):
     """`base * exp(argument / base)`."""
 
     argument: Function
-    base: Function = _ONE
+    base: Function = ONE
     curvature = 1
 
     @property
@@ -116,7 +114,7 @@ class Log(Atom):
     """`base * log(argument / base)`."""
 
     argument: Function
-    base: Function = _ONE
+    base: Function = ONE
     curvature = -1
 
     @property
@@ -139,8 +137,8 @@ class LogSumExp(Atom):
     def bound(self, builder: Builder, t: Function) -> None:
         shares = [builder.variable(exp(builder.at(argument) - self.expr)) for argument in self.arguments]
         for argument, share in zip(self.arguments, shares, strict=True):
-            builder.cone(cones.Exponential(), [builder.above(argument) - t, _ONE, share])
-        builder.nonnegative(_ONE - total(shares))
+            builder.cone(cones.Exponential(), [builder.above(argument) - t, ONE, share])
+        builder.nonnegative(ONE - total(shares))
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,9 +155,9 @@ class Power(Atom):
 
     def bound(self, builder: Builder, t: Function) -> None:
         if self.exponent > 1:
-            builder.cone(cones.Power(1 / self.exponent), [t, _ONE, builder.above(self.argument)])
+            builder.cone(cones.Power(1 / self.exponent), [t, ONE, builder.above(self.argument)])
         else:
-            builder.cone(cones.Power(1 / (1 - self.exponent)), [t, _below(builder, self.argument), _ONE])
+            builder.cone(cones.Power(1 / (1 - self.exponent)), [t, _below(builder, self.argument), ONE])
 
 
 @dataclass(frozen=True, eq=False)

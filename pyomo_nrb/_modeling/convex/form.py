@@ -30,6 +30,8 @@ class ConeRow:
     label: str
     cone: Cone
     entries: list[Function]
+    spelled: Row | None = None
+    """The user's quadratic row that says the same."""
 
 
 @dataclass(eq=False)
@@ -97,8 +99,8 @@ class FormBuilder:
         room = self._lowered(row.room * -1.0) * -1.0
         self.form.rows.append(Row(row.label, room.tidied(), row.equality, row.source, row.side))
 
-    def add_cone(self, label: str, cone: Cone, entries: list[Function]) -> None:
-        self.form.cones.append(ConeRow(label, cone, [entry.tidied() for entry in entries]))
+    def add_cone(self, label: str, cone: Cone, entries: list[Function], spelled: Row | None = None) -> None:
+        self.form.cones.append(ConeRow(label, cone, [entry.tidied() for entry in entries], spelled))
 
     def variable(self, definition: Any) -> Function:
         self.form.names.append(self._label())

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core import quicksum
+from pyomo.core.expr.visitor import replace_expressions
 from pyomo.repn import generate_standard_repn
 
 
@@ -92,9 +93,19 @@ class Function:
         terms += [weight * atom.expr for weight, atom in self.atoms]
         return quicksum([*terms, self.constant])
 
+    def at_copy(self, variables: Sequence[Any], copies: dict[int, Any]) -> Any:
+        """At other variables or numbers. `copies` has them by the id of the variable that they replace."""
+        if not self.atoms or not copies:
+            return self.at(variables)
+        atoms = replace_expressions(Function(atoms=self.atoms).at(()), copies)
+        return Function(self.linear, self.constant, self.products).at(variables) + atoms
+
 
 def constant(number: Any) -> Function:
     return Function(constant=number)
+
+
+ONE = constant(1.0)
 
 
 def total(functions: Iterable[Function]) -> Function:
@@ -123,8 +134,12 @@ def slope_ratio(a: Function, b: Function) -> float | None:
     return ratios[0] if max(ratios) - min(ratios) <= 1e-12 * abs(ratios[0]) else None
 
 
-def multiple(a: Function, b: Function) -> float | None:
-    """The number r with `a == r b`, if there is one."""
+def multiple(a: Function, b: Function) -> Any:
+    """The coefficient r with `a == r b`; None if none is evident."""
+    if len(a.linear) == 1 and a.linear.keys() == b.linear.keys() and a.is_affine and b.is_affine:
+        (k,) = a.linear
+        if is_zero(a.constant) and is_zero(b.constant):
+            return a.linear[k] / b.linear[k]
     ratio = slope_ratio(a, b)
     if ratio is None:
         return None

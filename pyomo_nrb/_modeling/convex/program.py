@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_nrb._errors import FollowerNotConvexError, UnsupportedModelError
 from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.convex.box import Box
 from pyomo_nrb._modeling.convex.form import Form, FormBuilder, Row
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number
-from pyomo_nrb._modeling.convex.quadratics import as_cone, as_squares
+from pyomo_nrb._modeling.convex.quadratics import as_cone, as_squares, norm_parts, root
 from pyomo_nrb._modeling.convex.rules import Rules
+from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import bounds_of, describe, shorten
+from pyomo_nrb._problem.cones import SecondOrder
 from pyomo_nrb._problem.problem import Follower, Problem
 
 
@@ -29,6 +33,7 @@ class Program:
         self.variables = [sources[column] for column in follower.columns.tolist()]
         self.integer = problem.step[follower.columns] > 0
         self._asserted = bool(declared(block, "assume_convex"))
+        self._priced = duals_of(block).variables
         ranges = _ranges(problem, follower, sources)
         self.box = Box(lambda variable: ranges.get(id(variable)) or bounds_of(variable))
         self.rules = Rules(self.variables, self.box)
@@ -90,9 +95,26 @@ class Program:
     @cached_property
     def _cones(self) -> dict[str, Any]:
         """The rows that spell a cone, by label."""
-        suspects = (row for row in self.rows if not row.equality and self.rules.unproven(row.room * -1.0) is not None)
-        found = {row.label: as_cone(row.room * -1.0, self.variables, self.box) for row in suspects}
+        found = {row.label: self._as_cone(row) for row in self.rows if not row.equality and row.room.products}
         return {label: cone for label, cone in found.items() if cone is not None}
+
+    def _as_cone(self, row: Row) -> Any:
+        function = row.room * -1.0
+        if self.rules.unproven(function) is not None:
+            return as_cone(function, self.variables, self.box)
+        # A ball whose radius the leader sets has multipliers at radius zero only as a cone.
+        if is_number(function.constant) or function.constant.polynomial_degree() != 2 or row.source in self._priced:
+            return None
+        leaders = list(identify_variables(function.constant, include_fixed=False))
+        offset = Rules(leaders, self.box).read(function.constant)
+        if len(offset.products) != 1 or offset.linear or offset.atoms:
+            return None
+        weight, radius, other = offset.products[0]
+        parts = norm_parts(dataclasses.replace(function, constant=offset.constant), self.box)
+        sign = self.box.sign(radius.at(leaders))
+        if not (parts and sign and radius is other and weight < 0):
+            return None
+        return SecondOrder(1 + len(parts)), [constant(sign * root(-weight) * radius.at(leaders)), *parts]
 
     @cached_property
     def _doubts(self) -> list[tuple[Any, Function | None, Any]]:
@@ -114,7 +136,7 @@ class Program:
         builder.minimise(self.objective.name, self.cost)
         for row in self.rows:
             if row.label in self._cones:
-                builder.add_cone(row.label, *self._cones[row.label])
+                builder.add_cone(row.label, *self._cones[row.label], spelled=row)
             else:
                 builder.add(row)
         return builder.form

@@ -12,10 +12,17 @@ from pyomo.core.expr.numvalue import native_numeric_types
 from pyomo_nrb._modeling.convex import atoms
 from pyomo_nrb._modeling.convex.atoms import Atom, single
 from pyomo_nrb._modeling.convex.box import Box
-from pyomo_nrb._modeling.convex.function import Function, constant, is_number, is_zero, multiple, slope_ratio, total
+from pyomo_nrb._modeling.convex.function import (
+    ONE,
+    Function,
+    constant,
+    is_number,
+    is_zero,
+    multiple,
+    slope_ratio,
+    total,
+)
 from pyomo_nrb._modeling.convex.quadratics import as_squares, norm_parts
-
-_ONE = constant(1.0)
 
 
 class Rules:
@@ -94,7 +101,8 @@ class Rules:
         if a.is_constant or b.is_constant:
             return b * a.constant if a.is_constant else a * b.constant
         if a.is_affine and b.is_affine:
-            ratio = multiple(b, a)
+            a, b = (a, b) if a.has_numeric_slopes else (b, a)
+            ratio = multiple(b, a) if a.has_numeric_slopes else None
             return Function(products=((1.0, a, b) if ratio is None else (ratio, a, a),))
         if not a.is_affine and not b.is_affine:
             return self._product_of_atoms(a, b)
@@ -108,15 +116,15 @@ class Rules:
 
     def _times_atom(self, a: Function, atom: Atom) -> Function | None:
         """The perspectives, the entropy, and a power times its own base."""
-        if isinstance(atom, atoms.Power) or (isinstance(atom, atoms.Mean) and atom.second is _ONE):
+        if isinstance(atom, atoms.Power) or (isinstance(atom, atoms.Mean) and atom.second is ONE):
             base, exponent = (
                 (atom.argument, atom.exponent) if isinstance(atom, atoms.Power) else (atom.first, atom.share)
             )
             ratio = multiple(a, base)
             return None if ratio is None or self._least(base) < 0 else _scaled(self._power(base, exponent + 1), ratio)
-        if isinstance(atom, atoms.Log) and atom.base is _ONE:
+        if isinstance(atom, atoms.Log) and atom.base is ONE:
             base = atom.argument
-            entropy = atoms.Log(-base.at(self.variables) * atom.expr, _ONE, base)
+            entropy = atoms.Log(-base.at(self.variables) * atom.expr, ONE, base)
             return _scaled(single(entropy) * -1.0, multiple(a, base))
         if not isinstance(atom, atoms.OfFraction):
             return None
@@ -136,14 +144,14 @@ class Rules:
         if isinstance(first, atoms.Exp) and isinstance(second, atoms.Exp):
             if first.base.is_constant and second.base.is_constant:
                 return _scaled(self._exp(first.expr * second.expr, first.argument + second.argument), weight * other)
-        elif isinstance(first, atoms.Mean) and isinstance(second, atoms.Mean) and first.second is second.second is _ONE:
+        elif isinstance(first, atoms.Mean) and isinstance(second, atoms.Mean) and first.second is second.second is ONE:
             degree, expr = first.share + second.share, first.expr * second.expr
             positive = first.positive and second.positive
             if degree <= 1 + 1e-12:
                 mean = single(
                     atoms.Mean(expr ** (1 / degree), first.first, second.first, first.share / degree, positive)
                 )
-                whole = mean if degree >= 1 - 1e-12 else single(atoms.Mean(expr, mean, _ONE, degree, positive))
+                whole = mean if degree >= 1 - 1e-12 else single(atoms.Mean(expr, mean, ONE, degree, positive))
                 return whole * (weight * other)
         return None
 
@@ -167,7 +175,7 @@ class Rules:
 
     def _power(self, base: Function, exponent: float) -> Function | None:
         if exponent in (0, 1):
-            return base if exponent else _ONE
+            return base if exponent else ONE
         if exponent == 2 and base.is_affine:
             return Function(products=((1.0, base, base),))
         expr, least = base.at(self.variables) ** exponent, self._least(base)
@@ -185,7 +193,7 @@ class Rules:
 
     def _root(self, expr: Any, base: Function, exponent: float, positive: bool) -> Function | None:
         if self._convex(base, -1.0):
-            return single(atoms.Mean(expr, base, _ONE, exponent, positive))
+            return single(atoms.Mean(expr, base, ONE, exponent, positive))
         parts = norm_parts(base, self.box) if exponent >= 0.5 else None
         if parts:
             norm = single(atoms.Norm(base.at(self.variables) ** 0.5, parts))

@@ -10,15 +10,19 @@ from typing import Any
 import numpy as np
 from pyomo.core import Any as AnySet
 from pyomo.core import Constraint, Var, quicksum
+from pyomo.repn import generate_standard_repn
 from scipy import linalg
 
 from pyomo_nrb._modeling.convex.form import ConeRow, Form, Row
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number, times
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._problem.cones import Rotated
 from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
 from pyomo_nrb._transformations.general.conditions import Conditions, new_point
 from pyomo_nrb._transformations.general.optimality import curved_rows, optimal_cost
 from pyomo_nrb._transformations.robustness import Duty, Formulation
+
+_MAGNIFIED = 16.0  # a solver's tolerance on a curved constraint is absolute, so larger multipliers are more exact
 
 
 class ConvexFormulation(Formulation):
@@ -60,6 +64,15 @@ class ConvexFormulation(Formulation):
         wanted = self.workspace.settings.relaxed and (priced or not form.is_polyhedral)
         return sorted({*curved_rows(form), *priced}) if wanted else None
 
+    def limit_price_of_delta(self, duty: Duty, conditions: Conditions) -> None:
+        """The optimal response leaves all of delta unspent, so `beta * delta` is at most the worst rise. Without
+        that, spatial branching may never bound beta."""
+        for label, beta in zip(conditions.labels, conditions.multipliers, strict=True):
+            if label in (NEAR_OPTIMAL, f"{NEAR_OPTIMAL}[0]") and self.follower.delta and not is_number(beta):
+                duty.block.price_of_delta = Constraint(
+                    expr=self.follower.delta * beta <= conditions.weight * duty.allowance
+                )
+
     def ceiling(self, duty: Duty, form: Form) -> Any:
         """What the follower's part of the row may rise to."""
         return duty.allowance - form.cost.at(form.variables)
@@ -80,7 +93,10 @@ class ConicCertificate(ConvexFormulation):
         conditions = Conditions(
             self.workspace, block, form, () if conic else new_point(block, "response", form, own=True)
         )
+        if not fixed and not form.is_polyhedral:
+            conditions.weight = _MAGNIFIED
         conditions.write_dual(fixed=fixed, normalised=normalised)
+        self.limit_price_of_delta(duty, conditions)
         if conic:
             limits = [
                 self._limit(label, line.constant) for label, line in zip(conditions.labels, form.lines, strict=True)
@@ -112,14 +128,28 @@ class ConvexAdversaryKKT(ConvexFormulation):
         conditions = Conditions(self.workspace, duty.block, form, new_point(duty.block, "response", form, own=True))
         conditions.write_dual(normalised=self.normalised(form))
         conditions.write_primal()
+        self.limit_price_of_delta(duty, conditions)
         duty.block.holds = Constraint(expr=-conditions.at(form.cost) <= self.ceiling(duty, form))
 
 
 def _unsquared(form: Form) -> Function:
-    """The cost beside the squares, without the variables that the squares pin down."""
+    """The cost beside the squares, less the prices on moves that the squares rule out."""
     count, cost = len(form.variables), form.cost
-    if not all(part.has_numeric_slopes for part in form.squares):
+    if cost.has_numeric_slopes or not all(part.has_numeric_slopes for part in form.squares):
         return cost
-    factor = np.array([[part.linear.get(k, 0.0) for k in range(count)] for part in form.squares])
-    loose = np.abs(linalg.null_space(factor)).max(axis=1, initial=0) > 1e-12
-    return dataclasses.replace(cost, linear={k: slope for k, slope in cost.linear.items() if k >= count or loose[k]})
+    loose = linalg.null_space(np.array([[part.linear.get(k, 0.0) for k in range(count)] for part in form.squares]))
+    linear = {k: slope for k, slope in cost.linear.items() if k >= count}
+    for k, shares in enumerate((loose @ loose.T).tolist()):
+        terms = (share * cost.linear.get(i, 0.0) for i, share in enumerate(shares) if abs(share) > tolerances.NOISE)
+        linear[k] = _without_noise(list(terms))
+    return dataclasses.replace(cost, linear=linear).tidied()
+
+
+def _without_noise(terms: list[Any]) -> Any:
+    """Their sum, in which what cancels is exactly zero."""
+    forms = [generate_standard_repn(term, quadratic=False) for term in terms]
+    size = max((abs(x) for form in forms for x in (form.constant, *form.linear_coefs)), default=0.0)
+    whole, least = generate_standard_repn(quicksum(terms), quadratic=False), tolerances.NOISE * size
+    kept = [slope * v for slope, v in zip(whole.linear_coefs, whole.linear_vars, strict=True) if abs(slope) > least]
+    kept += [] if whole.nonlinear_expr is None else [whole.nonlinear_expr]
+    return quicksum([*kept, whole.constant * (abs(whole.constant) > least)])

@@ -11,7 +11,6 @@ from pyomo.core import Any as AnySet
 from pyomo.core import Constraint, Var, exp, quicksum, sqrt
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
-from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._modeling.convex.form import Form
@@ -22,7 +21,7 @@ from pyomo_nrb._problem.cones import Cone
 from pyomo_nrb._transformations.conditions import write_complementarity
 from pyomo_nrb._transformations.workspace import Workspace, combine
 
-_CURVED = Bound(math.inf, "the adversary is not a linear program")
+_CURVED = Bound(math.inf, "the follower is not a plain linear program")
 
 
 def new_point(block: Any, name: str, form: Form, own: bool) -> list[Any]:
@@ -50,9 +49,7 @@ class Conditions:
         block.in_cone, block.cone_part = Constraint(AnySet), Var(AnySet, dense=False)
 
     def at(self, function: Function) -> Any:
-        if not function.atoms or not self._copies:
-            return function.at(self.point)
-        return replace_expressions(function.at(self.point), self._copies)
+        return function.at_copy(self.point, self._copies)
 
     def gradient(self, function: Function) -> dict[int, Any]:
         slopes = dict(function.linear)

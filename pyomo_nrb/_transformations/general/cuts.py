@@ -18,6 +18,7 @@ from pyomo_nrb._transformations.general.products import Products
 from pyomo_nrb._transformations.general.ranges import maximum
 from pyomo_nrb._transformations.workspace import Workspace
 
+_LARGE = 100  # beyond this coefficient the margin grows, to stay clear of the tolerance on integers
 _FINEST = 10**4  # a solver cannot tell apart steps that are finer than this, beside a coefficient of 1
 
 
@@ -86,9 +87,11 @@ class Cuts:
         if not option.strict:
             return form.to_expression(sort=False), False, now
         size = size if form.nonlinear_expr is None else 1.0
-        expression, step = form.to_expression(sort=False) / size, self._step(form, size)
+        step = self._step(form, size)
         if step is None:
-            return expression, True, now / size
+            unit = min(size, max(1.0, size / _LARGE))
+            return form.to_expression(sort=False) / unit, True, now / unit
+        expression = form.to_expression(sort=False) / size
         # The variable part takes multiples of the step: find the first one that makes the whole positive.
         constant = form.constant / size
         least = constant + step * (math.floor((tolerances.FEASIBLE / max(1, size) - constant) / step + 1e-9) + 1)

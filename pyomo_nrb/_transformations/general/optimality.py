@@ -9,6 +9,7 @@ from pyomo.core import Any as AnySet
 from pyomo.core import Constraint, quicksum
 
 from pyomo_nrb._errors import UnsupportedModelError
+from pyomo_nrb._modeling.convex.atoms import is_smooth
 from pyomo_nrb._modeling.convex.form import Form
 from pyomo_nrb._modeling.convex.function import times
 from pyomo_nrb._modeling.duals import duals_of
@@ -33,6 +34,9 @@ def write_optimality(workspace: Workspace, j: int, block: Any) -> Any:
     record.slacks.update(conditions.write_primal(slack_bounds))
     record.multipliers.update(zip(conditions.labels, conditions.multipliers, strict=True))
     record.sources.update((row.label, row.source) for row in form.rows if row.source is not None)
+    for row in program.rows:
+        if not is_smooth(row.room):  # its cones say the same, in a form that more solvers take
+            workspace.deactivate(row.source)
     if needs_slater:
         workspace.caveat(
             f"Follower '{program.name}' has curved constraints, so its KKT conditions miss any decision at which "
@@ -62,13 +66,17 @@ def link_duals(workspace: Workspace, j: int, block: Any, sides: list[tuple[Any, 
             parts.setdefault(source, []).append(-sense * side * multiplier)
     workspace.assign(duals, "expressions", ComponentMap((c, quicksum(terms)) for c, terms in parts.items()))
     block.dual_definition = Constraint(AnySet)
-    for constraint, variable in ((c, v) for k, c, v in reading.used_duals if k == j):
-        if constraint not in parts:
+    used = {id(variable) for _, _, variable in reading.used_duals}
+    for constraint, variable in duals.variables.items():
+        if constraint in parts and (id(variable) in used or not workspace.settings.relaxed):
+            workspace.constrain(
+                block.dual_definition, constraint.name, weight * variable == duals.expressions[constraint]
+            )
+        elif id(variable) in used:
             raise UnsupportedModelError(
                 f"The leader uses the multiplier of '{constraint.name}', which is a cone in quadratic spelling and "
                 "has none of its own. Write it as sqrt(...) <= t."
             )
-        block.dual_definition[constraint.name] = weight * variable == duals.expressions[constraint]
 
 
 def optimal_cost(workspace: Workspace, j: int, rows: list[int] | None = None) -> Any:

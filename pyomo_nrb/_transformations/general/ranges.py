@@ -58,7 +58,9 @@ def kkt_bounds(
         return [UNDERIVED] * len(rooms), [UNDERIVED] * len(rooms)
     slacks = [maximum(workspace, room) for room in rooms]
     if not (form.is_polyhedral and form.has_numeric_rows):
-        return slacks, [Bound(math.inf, f"the constraints of {subject} are not linear")] * len(rooms)
+        return slacks, [
+            Bound(math.inf, f"the constraints of {subject} are not linear with constant coefficients")
+        ] * len(rooms)
     box = np.array([interval(workspace, slope, padding=0) for slope in gradient]).reshape(-1, 2).T
     if not np.isfinite(box).all():
         name = form.names[int(np.isfinite(box).all(axis=0).argmin())]

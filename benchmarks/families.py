@@ -1,0 +1,98 @@
+"""Seeded models with convex and pricing followers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy.sparse.csgraph import shortest_path
+
+from pyomo_nrb import NearOptimalRobustLowerLevel
+
+LEADERS = 5
+
+
+def _dot(coefficients: Any, variables: Any) -> Any:
+    return sum(a * v for a, v in zip(coefficients.tolist(), variables.values(), strict=True))
+
+
+def convex_model(kind: str, size: int, seed: int, delta: float | None) -> Any:
+    """A follower with `size` variables and dense rows, and half as many protected rows.
+
+    With `kind="qp"` it tracks a target that the leader moves. With "soc" its cost is linear, and it stays in
+    an ellipsoid that the leader moves.
+    """
+    rng = np.random.default_rng([size, seed])
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(LEADERS), bounds=(0, 5))
+    m.follower = f = NearOptimalRobustLowerLevel(delta=delta)
+    f.y = pyo.Var(range(size), bounds=(0, 10))
+    shape = np.eye(size) + rng.normal(size=(size, size)) / (2 * size**0.5)
+    pull = rng.uniform(0, 2 / LEADERS, (size, LEADERS))
+    squares = sum((_dot(shape[i], f.y) - _dot(pull[i], m.x)) ** 2 for i in range(size))
+    cost = _dot(rng.normal(size=size), f.y)
+    f.cost = pyo.Objective(expr=cost + squares if kind == "qp" else cost)
+    if kind == "soc":
+        f.ellipsoid = pyo.Constraint(expr=pyo.sqrt(squares) <= size**0.5)
+    own, leader = rng.uniform(-0.5, 1, (size, size)), rng.uniform(-1, 1, (size, LEADERS))
+    limits = (size * rng.uniform(0.5, 1, size)).tolist()
+    f.rows = pyo.Constraint(range(size), rule=lambda _, i: _dot(own[i], f.y) + _dot(leader[i], m.x) <= limits[i])
+    exposed = rng.uniform(0, 1, (max(1, size // 2), size))
+    rooms = (exposed.sum(axis=1) * rng.uniform(2, 3, len(exposed))).tolist()
+    m.rows = pyo.Constraint(range(len(exposed)), rule=lambda _, k: _dot(exposed[k], f.y) <= rooms[k])
+    m.cost = pyo.Objective(expr=_dot(rng.uniform(0, 0.5, LEADERS), m.x) - _dot(rng.uniform(0, 1, size), f.y))
+    return m
+
+
+def toll_model(nodes: int, seed: int, delta: float | None, groups: int = 2, shared: bool = False) -> Any:
+    """A toll-free two-way ring, and one tolled chord per node: three arcs per node in all.
+
+    Each group makes a trip that the chords shorten. At most a quarter of it may take the middle arc of its
+    toll-free route. With `shared`, one row limits the groups' total instead.
+    """
+    rng = np.random.default_rng([nodes, seed])
+    costs = {}
+    for i in range(nodes):
+        costs[i, (i + 1) % nodes] = costs[(i + 1) % nodes, i] = float(rng.integers(4, 10))
+    free = dict(costs)
+    while len(costs) < 3 * nodes:
+        a, b = rng.choice(nodes, 2, replace=False).tolist()
+        costs.setdefault((a, b), float(rng.integers(2, 8)))
+    tolled = [arc for arc in costs if arc not in free]
+    ring = np.zeros((nodes, nodes))
+    for arc, cost in free.items():
+        ring[arc] = cost
+    everything = ring.copy()
+    for arc in tolled:
+        everything[arc] = costs[arc]
+    saving = shortest_path(ring) - shortest_path(everything)
+    trips = [divmod(int(k), nodes) for k in rng.choice(np.argsort(-saving, axis=None)[: 4 * nodes], groups, replace=False)]
+
+    m = pyo.ConcreteModel()
+    m.toll = pyo.Var(tolled, bounds=(0, float(saving.max())))
+
+    def travellers(b: Any, g: int) -> None:
+        origin, destination = trips[g]
+        b.flow = pyo.Var(list(costs), bounds=(0, None))
+        b.paid = pyo.Expression(expr=sum(m.toll[arc] * b.flow[arc] for arc in tolled))
+        b.cost = pyo.Objective(expr=b.paid + sum(cost * b.flow[arc] for arc, cost in costs.items()))
+        b.balance = pyo.Constraint(
+            range(nodes),
+            rule=lambda b, i: sum(((t == i) - (h == i)) * b.flow[t, h] for t, h in costs if i in (t, h))
+            == (i == origin) - (i == destination),
+        )
+
+    m.group = NearOptimalRobustLowerLevel(range(groups), rule=travellers, delta=delta)
+    distances, before = shortest_path(ring, return_predecessors=True)
+    middles = []
+    for origin, node in trips:
+        while distances[origin, before[origin, node]] > distances[origin, trips[len(middles)][1]] / 2:
+            node = int(before[origin, node])
+        middles.append((int(before[origin, node]), node))
+    if shared:
+        m.capacity = pyo.Constraint(expr=sum(m.group[g].flow[middles[g]] for g in m.group) <= groups / 4)
+    else:
+        m.capacity = pyo.Constraint(range(groups), rule=lambda m, g: m.group[g].flow[middles[g]] <= 0.25)
+    m.revenue = pyo.Objective(expr=sum(b.paid for b in m.group.values()), sense=pyo.maximize)
+    return m
