@@ -67,20 +67,24 @@ def toll_model(nodes: int, seed: int, delta: float | None, groups: int = 2, shar
     for arc in tolled:
         everything[arc] = costs[arc]
     saving = shortest_path(ring) - shortest_path(everything)
-    trips = [divmod(int(k), nodes) for k in rng.choice(np.argsort(-saving, axis=None)[: 4 * nodes], groups, replace=False)]
+    trips = [
+        divmod(int(k), nodes) for k in rng.choice(np.argsort(-saving, axis=None)[: 4 * nodes], groups, replace=False)
+    ]
 
     m = pyo.ConcreteModel()
     m.toll = pyo.Var(tolled, bounds=(0, float(saving.max())))
 
     def travellers(b: Any, g: int) -> None:
         origin, destination = trips[g]
-        b.flow = pyo.Var(list(costs), bounds=(0, None))
+        b.flow = pyo.Var(list(costs), bounds=(0, 1))
         b.paid = pyo.Expression(expr=sum(m.toll[arc] * b.flow[arc] for arc in tolled))
         b.cost = pyo.Objective(expr=b.paid + sum(cost * b.flow[arc] for arc, cost in costs.items()))
         b.balance = pyo.Constraint(
             range(nodes),
-            rule=lambda b, i: sum(((t == i) - (h == i)) * b.flow[t, h] for t, h in costs if i in (t, h))
-            == (i == origin) - (i == destination),
+            rule=lambda b, i: (
+                sum(((t == i) - (h == i)) * b.flow[t, h] for t, h in costs if i in (t, h))
+                == (i == origin) - (i == destination)
+            ),
         )
 
     m.group = NearOptimalRobustLowerLevel(range(groups), rule=travellers, delta=delta)

@@ -110,12 +110,16 @@ class ExternalSolver:
         self.seconds, self.nodes = 0.0, 0
         self.tuning: dict[str, Any] = {}
         """A method's choice of options, which the user's override."""
+        self.lean = False
+        """Whether the problems are small MILPs, on which SCIP's cuts and heuristics cost more than they save."""
         self._options, self._tee = options, tee
 
     def solve(self, model: Any, seconds: float, tolerance: float | None, implications: Sequence[Implication]) -> Answer:
         """Without a `tolerance` on feasibility, the solver keeps its own."""
         if self.has_indicators:
             self.interface.implications = implications
+        if isinstance(self.interface, Scip):
+            self.interface.lean = self.lean
         # A solver's default gap, often 1e-4, would not prove optimality.
         options: dict[str, Any] = {self.family.gap: tolerances.GAP} if self.family.gap else {}
         options |= self.tuning | dict.fromkeys(self.family.strict if tolerance else (), tolerance)

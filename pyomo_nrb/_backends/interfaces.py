@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from pyomo.common.dependencies import attempt_import
 from pyomo.contrib.solver.solvers.gurobi.gurobi_persistent import GurobiPersistent
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.core.expr.numeric_expr import AbsExpression
 
 from pyomo_nrb._transformations.indicator import Implication
 
+pyscipopt, _ = attempt_import("pyscipopt")  # on first use
+
 
 class Scip(ScipDirect):
     name = "scip_direct"
+    lean = False
     implications: Sequence[Implication] = ()
 
     def __init__(self, **keywords: Any) -> None:
@@ -29,6 +33,10 @@ class Scip(ScipDirect):
         for row in self.implications:
             total = sum(a * convert(v) for a, v in zip(row.coefficients, row.variables, strict=True))
             scip.addConsIndicator(total <= row.limit, convert(row.indicator))
+        if self.lean:
+            scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+            scip.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
+            scip.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
         # With these cuts on, SCIP has cut off the optimum of a bilinear model with bounded multipliers.
         scip.setParam("constraints/SOS1/autocutsfromsos1", False)
         return _WithoutGil(scip), loader, has_objective

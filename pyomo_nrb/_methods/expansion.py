@@ -11,6 +11,7 @@ from collections.abc import Collection
 from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._methods.diagnosis import blame
 from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._methods.precision import AGREEMENT
 from pyomo_nrb._methods.reformulation import STOPS, Run
 from pyomo_nrb._methods.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
@@ -18,6 +19,7 @@ from pyomo_nrb._numerics.clock import OutOfTime
 from pyomo_nrb._transformations.robustness import Formulation
 
 _UNBOUNDED_ROUNDS = 50
+_WIDEST = 0.05  # margin
 
 
 def solve(task: Task, kind: type[Formulation], lazily: bool) -> Outcome:
@@ -53,10 +55,17 @@ class Expansion(Run):
                 if not self._beyond_unbounded(single, iterate, unbounded):
                     return Status.UNBOUNDED
                 continue
+            if self.margin is None and self.best_meets(
+                iterate.bound - AGREEMENT * max(single.unit, abs(iterate.bound))
+            ):
+                self.detail = f"Solver '{self.solver.name}' claims a bound that a verified solution beats."
+                return Status.FEASIBLE
             if self.margin is None:
                 self.bound = max(self.bound, iterate.bound)
             if iterate.ending in STOPS:
                 return STOPS[iterate.ending]
+            if iterate.robust and single.precision.is_loose:
+                self._polish(single, iterate)
             if iterate.robust or self.best_meets(iterate.bound):
                 return Status.FEASIBLE  # optimal if it meets the bound, which the solver decides
             if iterate.ending is not Ending.OPTIMAL:
@@ -67,8 +76,26 @@ class Expansion(Run):
             if self.margin is None and (leaning or None in single.workspace.guarded):
                 self.margin = single.keep_margin()
                 self.task.log(f"The relaxation's solution does not verify; keeping a margin of {self.margin:g}.")
+            elif self.margin is not None and self.margin < _WIDEST and self._is_held_by(single, self.margin):
+                # A small multiplier magnifies the solver's tolerance.
+                self.margin = single.keep_margin(10 * self.margin / self.task.config.margin)
             elif not single.tighten():
                 return self.failure(iterate)
+
+    def _polish(self, single: SingleLevel, loose: Iterate) -> None:
+        """A global solver uses up its tolerance to flatter the objective. Try a tighter one, briefly."""
+        single.tighten()
+        try:
+            tight = single.solve(1 + self.solver.seconds)
+        except OutOfTime:
+            return
+        if tight.ending is Ending.OPTIMAL and tight.robust and tight.bound != loose.bound:
+            self.best = None
+            self.offer(tight)
+            self.bound = max(self.bound, tight.bound) if self.margin is None else self.bound
+
+    def _is_held_by(self, single: SingleLevel, margin: float) -> bool:
+        return None not in single.workspace.guarded and single.leans_on_margin(2 * margin)
 
     def _beyond_unbounded(self, single: SingleLevel, iterate: Iterate, rounds: int) -> bool:
         """An unbounded relaxation proves nothing. Returns whether there is more to add."""

@@ -22,7 +22,7 @@ _ENOUGH = 1e-8  # a larger epsilon can pass the check and still flatter the obje
 _TUNING: dict[str, dict[str, Any]] = {
     "ipopt": {"tol": 1e-9, "constr_viol_tol": 1e-9, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"},
     # SCIP's heuristics call the Ipopt that it embeds.
-    "scip": {"limits/nodes": 100, "limits/gap": 1e-6},
+    "scip": {"numerics/feastol": 1e-7, "limits/nodes": 100, "limits/gap": 1e-6},
 }
 
 

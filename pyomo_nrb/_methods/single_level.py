@@ -18,6 +18,7 @@ from pyomo_nrb._backends.external import Answer, Ending, ExternalSolver
 from pyomo_nrb._checking.point import Inspection
 from pyomo_nrb._errors import ModelError, NumericalError, UnsupportedModelError
 from pyomo_nrb._methods.pairing import nonlinear_parts, require_capable
+from pyomo_nrb._methods.precision import Precision
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reader import read_copy
 from pyomo_nrb._numerics import tolerances
@@ -72,7 +73,7 @@ class SingleLevel:
         self._task, self._kind, self._solver, self._encoding = task, kind, solver, encoding
         self._implications: list[Implication] = []
         self._reading = reading = read_copy(task.reading.model)
-        self._tolerance = tolerances.GENERAL if reading.programs or epsilon else None
+        self.precision = Precision()
         self.model, config = reading.model, task.config
         self.integer = [j for j, program in reading.programs.items() if keep_integers and program.integer.any()]
         settings = Settings(
@@ -96,6 +97,9 @@ class SingleLevel:
         self.protect([])
         sizes = np.abs(task.reading.problem.cost)
         self._weight = max(1.0, 1 / sizes.max()) if sizes.any() else 1.0
+        self.unit = 1 / self._weight
+        """The least size that a difference in cost is relative to."""
+        self._seconds = math.inf
         self._floors = self._restate_objective()
 
     def protect(self, rows: Iterable[Protected]) -> None:
@@ -109,34 +113,43 @@ class SingleLevel:
         rows = self.workspace.root.restrictions
         self.workspace.constrain(rows, len(rows), self.workspace.dot(normal) <= float(limit))
 
-    def solve(self) -> Iterate:
+    def solve(self, seconds: float = math.inf) -> Iterate:
         self._encode()
+        self._seconds, general = seconds, bool(self._reading.programs) and self.workspace.settings.epsilon is None
+        if general:
+            self.precision.prepare(nonconvex=not self.is_linear())
         iterate = self._solve_above_floors()
-        doubtful = iterate.ending is Ending.OPTIMAL and not self._keeps_its_promises(iterate)
-        if doubtful and self._tolerance is None and self.tighten():
+        if (
+            not general
+            and iterate.ending is Ending.OPTIMAL
+            and not self._keeps_its_promises(iterate)
+            and self.tighten()
+        ):
             iterate = self._solve_above_floors()
         if iterate.ending is Ending.INFEASIBLE_OR_UNBOUNDED:
             feasible = self.feasibility()
             iterate = dataclasses.replace(iterate, ending=Ending.UNBOUNDED if feasible is Ending.OPTIMAL else feasible)
-        return iterate
+        if self.precision.is_suspect and iterate.ending is Ending.INFEASIBLE:
+            iterate = dataclasses.replace(iterate, ending=Ending.FAILED)
+        return dataclasses.replace(iterate, bound=self.precision.believed(iterate.bound, self.unit))
 
     def tighten(self) -> bool:
-        """Move to the solver's tightest tolerances, unless it is there already."""
-        if self._tolerance == tolerances.LP:
-            return False
-        self._task.log("The solver's point fails the check; solving again with tighter tolerances.")
-        self._tolerance = tolerances.LP
-        return True
+        """Give the next solve tighter tolerances, if there are any."""
+        tighter = self.workspace.settings.epsilon is None and self.precision.tighten()
+        if tighter:
+            self._task.log("Solving again with tighter tolerances.")
+        return tighter
 
-    def leans_on_margin(self) -> bool:
+    def leans_on_margin(self, margin: float | None = None) -> bool:
         """Whether the last solution has a multiplier below the margin."""
         guarded = (multiplier.value for multiplier in self.workspace.guarded if multiplier is not None)
-        return any(x is not None and x < self.workspace.settings.margin for x in guarded)
+        return any(x is not None and x < (margin or self.workspace.settings.margin) for x in guarded)
 
-    def keep_margin(self) -> float:
+    def keep_margin(self, factor: float = 1.0) -> float:
         """From here on the problem is a restriction, and its optimum bounds nothing."""
-        self.workspace.root.margin.setlb(self.workspace.settings.margin)
-        return self.workspace.settings.margin
+        margin = factor * self.workspace.settings.margin
+        self.workspace.root.margin.bounds = margin, margin
+        return margin
 
     def is_linear(self) -> bool:
         return next(nonlinear_parts(self.model), None) is None
@@ -241,7 +254,8 @@ class SingleLevel:
             ) from None
 
     def _call_solver(self) -> Answer:
-        return self._solver.solve(self.model, self._task.clock.remaining(), self._tolerance, self._implications)
+        seconds = min(self._seconds, self._task.clock.remaining())
+        return self._solver.solve(self.model, seconds, self.precision.tolerance, self._implications)
 
     def _solve_once(self) -> Iterate:
         answer = self._call_solver()

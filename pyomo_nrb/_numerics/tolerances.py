@@ -22,4 +22,4 @@ MARGIN = 1e-4
 """The default of `margin`: by how much a strict inequality must hold."""
 
 GENERAL = 1e-7
-"""Feasibility in an external solver, for convex and integer followers: well inside `VERIFY`."""
+"""Feasibility in a MILP, and the gap of a global solve, for followers that are not linear: well inside `VERIFY`."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +10,8 @@ import numpy as np
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._methods.branch.method import has_external_options
 from pyomo_nrb._methods.expansion import Expansion
-from pyomo_nrb._methods.generation.rays import has_rays, ray_cuts
+from pyomo_nrb._methods.generation.padding import padded
+from pyomo_nrb._methods.generation.rays import Rays, has_rays
 from pyomo_nrb._methods.generation.responses import Responses
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.single_level import Iterate, SingleLevel
@@ -24,7 +24,8 @@ from pyomo_nrb._transformations.general.cuts import Cuts, Option
 from pyomo_nrb._transformations.general.prices import BestCertificate, has_linear_certificate, is_alone_in
 from pyomo_nrb._transformations.robustness import Duty, new_duty
 
-_RAYS = 60  # per row and follower; beyond that the cuts are creeping, and a certificate takes over
+_PATIENCE = 4  # rounds of cuts before it pays to look for a first solution
+_RAYS = 200  # per row and follower; beyond that the cuts are creeping, and a certificate takes over
 
 
 def solve(task: Task) -> Outcome:
@@ -46,20 +47,14 @@ class _Generation(Expansion):
         super().__init__(task, AdversaryKKT, lazily=True, default_solver=default_solver)
         self._duties: dict[tuple[Protected, int], Duty] = {}
         self._certified: set[tuple[Protected, int]] = set()
-        self._rays: Counter[tuple[Protected, int]] = Counter()
+        self._rays: dict[tuple[Protected, int], Rays] = {}
+        self._rounds = 0
 
     def begin(self, single: SingleLevel) -> None:
         self._reading, self._cuts = single.workspace.reading, Cuts(single.workspace, single.products)
         self._responses = {
             j: Responses(self._reading, j, self.task.config.vertex_limit, self.task.clock) for j in single.integer
         }
-        if self.solver.key == "scip" and single.is_linear():
-            # Many small MILPs, each solved once: SCIP's own cuts and heuristics cost more than they save.
-            self.solver.tuning |= {
-                "separating/maxrounds": 0,
-                "separating/maxroundsroot": 0,
-                "presolving/maxrestarts": 0,
-            }
 
     def refine(self, single: SingleLevel, iterate: Iterate) -> bool:
         if iterate.inspection is None or iterate.check is None:
@@ -81,6 +76,13 @@ class _Generation(Expansion):
                 for j in case.protected.followers:
                     progress |= self._protect(single, iterate, case, j)
         self._try_optimal_responses(single, iterate)
+        self._rounds += 1
+        linear = single.is_linear()
+        slow = self._rounds == _PATIENCE if linear else self._rounds == 1
+        if slow and self.best is None and not single.integer:
+            for trial in padded(self.optimistic(), iterate):
+                self.offer(trial)
+        self.solver.lean = linear and bool(self._rays)
         return progress
 
     def _protect(self, single: SingleLevel, iterate: Iterate, case: WorstCase, j: int) -> bool:
@@ -100,16 +102,15 @@ class _Generation(Expansion):
             return self._against_integers(iterate, case, j, duty)
         plain = reading.is_plain(j)
         linear = not plain and has_linear_certificate(reading, *key) and is_alone_in(reading, *key)
-        if not (plain or linear or worst is None) and has_rays(reading, *key) and self._rays[key] < _RAYS:
-            cuts = list(ray_cuts(reading, j, duty, worst))
-            self._rays[key] += len(cuts)
-            if not cuts or self._add(cuts, duty.subject):
-                return bool(cuts)
-            if len(case.protected.followers) > 1:  # another follower's excess may be the one that matters
-                return False
+        if not (plain or linear or worst is None) and has_rays(reading, *key):
+            if key not in self._rays:
+                self._rays[key] = Rays(workspace, self._cuts, j, duty)
+            rays = self._rays[key]
+            if rays.rise(worst) <= duty.allowance.value + case.allowed / (2 * len(case.protected.followers)):
+                return False  # another follower is at fault
+            if rays.count < _RAYS and rays.cut(worst):
+                return True
         self._certified.add(key)
-        self.solver.tuning.pop("separating/maxrounds", None)
-        self.solver.tuning.pop("separating/maxroundsroot", None)
         kind = AdversaryKKT if plain else BestCertificate if reading.programs[j].is_linear else ConvexAdversaryKKT
         kind(workspace, j).write(duty)
         return True

@@ -15,11 +15,12 @@ from scipy import linalg
 
 from pyomo_nrb._modeling.convex.form import ConeRow, Form, Row
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number, times
+from pyomo_nrb._modeling.expressions import range_of
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._problem.cones import Rotated
 from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
 from pyomo_nrb._transformations.general.conditions import Conditions, new_point
-from pyomo_nrb._transformations.general.optimality import curved_rows, optimal_cost
+from pyomo_nrb._transformations.general.optimality import curved_rows, is_priced, optimal_cost
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 
 _MAGNIFIED = 16.0  # a solver's tolerance on a curved constraint is absolute, so larger multipliers are more exact
@@ -119,6 +120,10 @@ class ConicCertificate(ConvexFormulation):
             workspace.add(block, "limit_definition", Constraint(AnySet))
         if label not in block.limit:
             block.limit_definition[label] = block.limit[label] == expression
+            form = workspace.reading.programs[self.j].smooth
+            if label == NEAR_OPTIMAL and is_priced(form):  # the dual objective's own range is unbounded
+                expression = form.cost.at(workspace.record.points[self.follower.name]) + self.follower.delta
+            block.limit[label].bounds = range_of(expression)
         return block.limit[label]
 
 

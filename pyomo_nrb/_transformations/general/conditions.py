@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from pyomo.core import Any as AnySet
 from pyomo.core import Constraint, Var, exp, quicksum, sqrt
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
+from scipy import linalg
 
 from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._modeling.convex.form import Form
@@ -19,8 +21,10 @@ from pyomo_nrb._modeling.expressions import quietly, range_of, shorten
 from pyomo_nrb._numerics.bounds import Bound
 from pyomo_nrb._problem.cones import Cone
 from pyomo_nrb._transformations.conditions import write_complementarity
+from pyomo_nrb._transformations.general.ranges import row_matrix
 from pyomo_nrb._transformations.workspace import Workspace, combine
 
+_DENSE = 10**7  # entries
 _CURVED = Bound(math.inf, "the follower is not a plain linear program")
 
 
@@ -88,6 +92,12 @@ class Conditions:
         known = workspace.bounded_variables(block, "multiplier", [self.labels[i] for i in signed], limits)
         block.free_multiplier = Var([row.label for i, row in enumerate(form.rows) if row.equality and i not in fixed])
         known.update(block.free_multiplier.items())
+        for i in (
+            ()
+            if any(form.rows[i].equality for i in fixed if i < len(form.rows)) or workspace.reading.used_duals
+            else _implied_equalities(form)
+        ):
+            known[self.labels[i]].bounds = 0, 0
         self.multipliers = [fixed[i] if i in fixed else known[row.label] for i, row in enumerate(form.rows)]
         shares = [self.multipliers[i] for i in normalised or ()]
         for row in form.cones:
@@ -188,3 +198,15 @@ class Conditions:
     def _keep_in(self, cone: Cone, point: Sequence[Any]) -> None:
         for relation in cone.relations(point, self):
             self.workspace.constrain(self.block.in_cone, len(self.block.in_cone), relation)
+
+
+def _implied_equalities(form: Form) -> list[int]:
+    """Rows that other equalities imply, as one does in every network. Their multipliers could drift
+    without limit."""
+    rows = [i for i, row in enumerate(form.rows) if row.equality and row.room.has_numeric_slopes]
+    if len(rows) < 2 or len(rows) * len(form.names) > _DENSE:
+        return []
+    matrix = row_matrix(dataclasses.replace(form, rows=[form.rows[i] for i in rows])).toarray()
+    sizes = np.abs(matrix).max(axis=1, keepdims=True)
+    triangle, order = linalg.qr((matrix / np.where(sizes > 0, sizes, 1)).T, mode="r", pivoting=True)
+    return [rows[i] for i in order[int((np.abs(np.diag(triangle)) > 1e-13).sum()) :]]

@@ -49,7 +49,7 @@ class Cuts:
                     return False
             elif maximum(workspace, expression).value >= 0:
                 kept.append((expression, needs_margin))
-                breaks &= now - needs_margin * workspace.root.margin.lb < -tolerances.FEASIBLE
+                breaks &= now - needs_margin * workspace.root.margin.lb < -tolerances.VERIFY
         key = repr([str(expression) for expression, _ in kept])
         if key in self._seen:
             return False

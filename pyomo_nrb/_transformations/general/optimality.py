@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Any as AnySet
-from pyomo.core import Constraint, quicksum
+from pyomo.core import Constraint, ConstraintList, Var, quicksum
 
 from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._modeling.convex.atoms import is_smooth
 from pyomo_nrb._modeling.convex.form import Form
-from pyomo_nrb._modeling.convex.function import times
+from pyomo_nrb._modeling.convex.function import is_number, times
 from pyomo_nrb._modeling.duals import duals_of
+from pyomo_nrb._modeling.expressions import range_of
+from pyomo_nrb._numerics.bounds import independent_parts
 from pyomo_nrb._problem.cones import Power
 from pyomo_nrb._transformations.general.conditions import Conditions, new_point
-from pyomo_nrb._transformations.general.ranges import kkt_bounds
+from pyomo_nrb._transformations.general.ranges import kkt_bounds, row_matrix
 from pyomo_nrb._transformations.workspace import Workspace
 
 
@@ -34,6 +38,8 @@ def write_optimality(workspace: Workspace, j: int, block: Any) -> Any:
     record.slacks.update(conditions.write_primal(slack_bounds))
     record.multipliers.update(zip(conditions.labels, conditions.multipliers, strict=True))
     record.sources.update((row.label, row.source) for row in form.rows if row.source is not None)
+    if is_priced(form) and not form.cost.has_numeric_slopes and workspace.settings.epsilon is None:
+        _relax_strong_duality(workspace, j, block)
     for row in program.rows:
         if not is_smooth(row.room):  # its cones say the same, in a form that more solvers take
             workspace.deactivate(row.source)
@@ -45,6 +51,31 @@ def write_optimality(workspace: Workspace, j: int, block: Any) -> Any:
     if program.is_assumed:
         workspace.caveat(f"The reformulation rests on assume_convex=True for follower '{program.name}'.")
     return conditions.weight
+
+
+def _relax_strong_duality(workspace: Workspace, j: int, block: Any) -> None:
+    """Primal cost equals dual cost, with McCormick's envelope for each price times quantity.
+
+    Complementarity implies it, but the LP relaxation would otherwise let the revenue ignore the response.
+    """
+    program = workspace.reading.programs[j]
+    form, point = program.smooth, workspace.record.points[program.name]
+    priced = [k for k, slope in form.cost.linear.items() if not is_number(slope) and slope.polynomial_degree() == 1]
+    if any(not is_number(slope) and k not in priced for k, slope in form.cost.linear.items()):
+        return
+    block.payment = Var([form.names[k] for k in priced])
+    block.envelope, block.duality = ConstraintList(), ConstraintList()
+    terms = {k: slope * point[k] for k, slope in form.cost.linear.items()}
+    for k, payment in zip(priced, block.payment.values(), strict=True):
+        price, terms[k] = form.cost.linear[k], payment
+        for (i, p), (m, q) in itertools.product(enumerate(range_of(price)), enumerate(range_of(point[k]))):
+            if math.isfinite(p) and math.isfinite(q):
+                plane = p * point[k] + q * price - p * q
+                block.envelope.add(payment >= plane if i == m else payment <= plane)
+    for rows, columns in independent_parts(row_matrix(form)):
+        if set(priced).intersection(columns.tolist()):
+            cost = quicksum(terms.get(k, 0.0) for k in columns.tolist())
+            block.duality.add(cost == optimal_cost(workspace, j, rows.tolist()))
 
 
 def curved_rows(form: Form) -> list[int]:

@@ -38,12 +38,16 @@ class PriceCertificate(ConvexFormulation):
     another follower is in the row too.
     """
 
-    def write(self, duty: Duty) -> None:
+    def write(self, duty: Duty, share: float | None = None) -> None:
+        """A `share` of the row, fixed in advance, makes it linear in any case, but only sufficient."""
         workspace, block = self.workspace, duty.block
         form = self.adversary(duty, conic=True)
         lowest, highest = self._range(duty)
         ceiling = workspace.problem.inequality(duty.protected)[1]
         alone = is_alone_in(workspace.reading, duty.protected, self.j)
+        if share is not None and not alone:
+            alone, ceiling = True, share
+            block.share = Constraint(expr=share <= self.ceiling(duty, form))
         if alone and highest <= ceiling + tolerances.LP * max(1, abs(ceiling)):
             return
         if len(form.rows) == len(workspace.reading.programs[self.j].smooth.rows):  # every response is near-optimal
