@@ -76,7 +76,7 @@ def toll_model(nodes: int, seed: int, delta: float | None, groups: int = 2, shar
 
     def travellers(b: Any, g: int) -> None:
         origin, destination = trips[g]
-        b.flow = pyo.Var(list(costs), bounds=(0, 1))
+        b.flow = pyo.Var(list(costs), bounds=(0, None))
         b.paid = pyo.Expression(expr=sum(m.toll[arc] * b.flow[arc] for arc in tolled))
         b.cost = pyo.Objective(expr=b.paid + sum(cost * b.flow[arc] for arc, cost in costs.items()))
         b.balance = pyo.Constraint(

@@ -106,7 +106,7 @@ class Random:
     ("kind", "method", "seed"),
     [("qp", "auto", seed) for seed in range(12)]
     + [("soc", "auto", seed) for seed in range(6)]
-    + [("qp", method, seed) for method in ("bilinear", "adversary_kkt") for seed in range(2)],
+    + [("qp", method, seed) for method in ("bilinear", "adversary_kkt") for seed in (1, 2)],
 )
 def test_against_a_grid(kind, method, seed):
     problem = Random(seed, kind, delta=[0.05, 0.3, 1.5][seed % 3])
@@ -179,8 +179,9 @@ def test_ties_along_a_cone_are_found():
     f.gain.set_value(0.6 * f.y[1] + 0.8 * f.y[2] - pyo.sqrt(f.y[1] ** 2 + f.y[2] ** 2))
     m.x.value, f.y[1].value, f.y[2].value = 5, 0.6, 0.8
     assert verify(m).constraints[0].worst_case == pytest.approx(4, abs=1e-4)
-    f.y[1].value = f.y[2].value = 0
-    assert verify(m).constraints[0].worst_case == pytest.approx(4, abs=1e-2)
+    for near_the_apex in ((0, 0), (1e-8, -1e-8)):
+        f.y[1].value, f.y[2].value = near_the_apex
+        assert verify(m).constraints[0].worst_case == pytest.approx(4, abs=1e-4)
     info = solve(m, time_limit=3)
     assert info.status != "optimal" or info.objective == pytest.approx(2.5, abs=1e-3)
     assert info.objective is None or info.objective <= 2.5 + 1e-3

@@ -149,7 +149,7 @@ class ExternalSolver:
             **({} if limit is None else {"time_limit": limit}),
         )
         timing = results.timing_info.value()
-        self.seconds += timing.get(f"{self.key}_time") or timing["wall_time"]
+        self.seconds += min(timing.get(f"{self.key}_time") or math.inf, timing["wall_time"])  # HiGHS's clock runs on
         condition = legacy_termination_condition_map.get(results.termination_condition)
         ending = _ENDINGS.get(condition, Ending.FAILED)
         loaded = _may_have_point(ending) and results.solution_status in (

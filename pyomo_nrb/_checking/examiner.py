@@ -65,7 +65,8 @@ class Examiner:
         self._centre = np.zeros(len(move)) if ok and curved and (self._delta == 0 or gap <= 0 or note) else move
         self._at_optimum = repaired(conic.around(self._centre))
         if self._delta is not None:
-            self._adversary = Adversary(self._at_optimum, self._delta, self._multipliers, self._clock)
+            central = dataclasses.replace(solution, point=move - self._centre)
+            self._adversary = Adversary(self._at_optimum, self._delta, central, self._clock)
         return Optimality(gap + 0.0, bool(ok), response=(self._point + move)[: self._count], note=note)
 
     def worst(self, direction: Function) -> Vector | None:

@@ -15,10 +15,12 @@ from pyomo_nrb._methods.precision import AGREEMENT
 from pyomo_nrb._methods.reformulation import STOPS, Run
 from pyomo_nrb._methods.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import OutOfTime
 from pyomo_nrb._transformations.robustness import Formulation
 
 _UNBOUNDED_ROUNDS = 50
+_BRIEF = 1.5  # seconds
 _WIDEST = 0.05  # margin
 
 
@@ -64,8 +66,8 @@ class Expansion(Run):
                 self.bound = max(self.bound, iterate.bound)
             if iterate.ending in STOPS:
                 return STOPS[iterate.ending]
-            if iterate.robust and single.precision.is_loose:
-                self._polish(single, iterate)
+            if iterate.robust and single.precision.is_loose and self.solver.seconds < _BRIEF:
+                self._polish(single)
             if iterate.robust or self.best_meets(iterate.bound):
                 return Status.FEASIBLE  # optimal if it meets the bound, which the solver decides
             if iterate.ending is not Ending.OPTIMAL:
@@ -82,14 +84,17 @@ class Expansion(Run):
             elif not single.tighten():
                 return self.failure(iterate)
 
-    def _polish(self, single: SingleLevel, loose: Iterate) -> None:
+    def _polish(self, single: SingleLevel) -> None:
         """A global solver uses up its tolerance to flatter the objective. Try a tighter one, briefly."""
         single.tighten()
         try:
-            tight = single.solve(1 + self.solver.seconds)
+            tight = single.solve(_BRIEF)
         except OutOfTime:
             return
-        if tight.ending is Ending.OPTIMAL and tight.robust and tight.bound != loose.bound:
+        if tight.ending is not Ending.OPTIMAL or tight.point is None or not tight.robust:
+            return
+        cost = float(self.task.reading.problem.cost @ tight.point)
+        if cost <= tight.bound + tolerances.VERIFY * max(single.unit, abs(cost)):  # else its bound was not believed
             self.best = None
             self.offer(tight)
             self.bound = max(self.bound, tight.bound) if self.margin is None else self.bound

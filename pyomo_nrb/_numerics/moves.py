@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.conic import solve_conic
+from pyomo_nrb._numerics.conic import Solution, solve_conic
 from pyomo_nrb._numerics.lp import LPStatus
 from pyomo_nrb._problem.cones import Rotated
 from pyomo_nrb._problem.conic import Conic
@@ -40,12 +40,13 @@ def cost_of(conic: Conic, move: Vector) -> float:
 class Adversary:
     """Maximises over the moves that add at most `delta` to the cost. The origin must be optimal."""
 
-    def __init__(self, conic: Conic, delta: float, multipliers: Vector, clock: Clock) -> None:
+    def __init__(self, conic: Conic, delta: float, solution: Solution, clock: Clock) -> None:
+        """`solution` is the follower's, from an interior-point method if there are cones."""
         self._clock, self._basis = clock, sparse.csr_array(sparse.identity(len(conic.cost)))
         if delta == math.inf:
             self.conic = conic
         elif delta == 0 and conic.cones:
-            self.conic, self._basis = _optimal_face(conic, multipliers)
+            self.conic, self._basis = _optimal_face(conic, solution)
         elif delta == 0 or not conic.factor.nnz:
             # A convex quadratic is constant only along lines on which its squares are.
             flat = conic.with_rows(conic.factor, np.zeros(conic.factor.shape[0]), equality=True)
@@ -68,7 +69,7 @@ class Adversary:
 def is_bounded(conic: Conic, count: int, delta: float, clock: Clock) -> bool:
     """Whether near-optimal moves are bounded in the first `count` variables. All level sets share their rays."""
     relaxed = dataclasses.replace(conic, integer=np.zeros_like(conic.integer))
-    adversary = Adversary(relaxed, max(delta, 1.0), np.zeros(0), clock)
+    adversary = Adversary(relaxed, max(delta, 1.0), Solution(LPStatus.OPTIMAL, np.zeros(0), np.zeros(0)), clock)
     direction = np.zeros(len(conic.cost))
     direction[:count] = np.random.default_rng(0).normal(size=count)
     return all(adversary.worst(sign * direction) is not None for sign in (1, -1))
@@ -83,24 +84,26 @@ def _flat_cost(conic: Conic) -> Vector:
     return np.where(np.abs(cost) > tolerances.NOISE * np.abs(conic.cost).max(), cost, 0)
 
 
-def _optimal_face(conic: Conic, multipliers: Vector) -> tuple[Conic, Sparse]:
+def _optimal_face(conic: Conic, solution: Solution) -> tuple[Conic, Sparse]:
     """The optimal set, in a basis of its own directions: in the whole space it has no interior.
 
-    Every optimal response is complementary to `multipliers`. So a priced row stays tight, and the point in a
-    priced cone stays on its ray. Doubt about a multiplier or a rank only makes the set larger.
+    Every optimal response is complementary to the multipliers. So a priced row stays tight, and the point in a
+    priced cone stays on the ray of the solution, which is central. Doubt about a multiplier or a rank only
+    makes the set larger.
     """
     matrix, count = conic.matrix.toarray(), len(conic.equality)
+    multipliers, central = solution.multipliers, conic.limits - matrix @ solution.point
     weights = np.abs(multipliers) * np.abs(matrix).max(axis=1, initial=0)
     priced = weights > _BINDING * np.abs(conic.cost).max(initial=tolerances.NOISE)
     kept = np.ones(len(multipliers), dtype=bool)
     kept[:count] = ~(conic.equality | priced[:count])
     equations, rays = [conic.factor.toarray(), matrix[:count][~kept[:count]]], []
     for cone, span in conic.spans():
-        ray, length = conic.limits[span], np.linalg.norm(conic.limits[span])
-        if priced[span].any() and length > _BINDING * _RANK:
+        ray, length = central[span], float(np.linalg.norm(central[span]))
+        if priced[span].any() and length > _BINDING:
             across = matrix[span] - np.outer(ray, ray @ matrix[span]) / length**2
             equations.append(np.where(np.abs(across) > _RANK * np.abs(matrix[span]).max(axis=0), across, 0))
-            rays.append((ray @ matrix[span] / length, length))
+            rays.append((ray @ matrix[span] / length, max(0.0, ray @ conic.limits[span] / length)))
             kept[span] = False
         elif priced[span].any():
             # At the apex, the multiplier itself tells the one ray that may be open.

@@ -20,7 +20,7 @@ from pyomo_nrb._modeling.convex.quadratics import as_cone, as_squares, norm_part
 from pyomo_nrb._modeling.convex.rules import Rules
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import bounds_of, describe, shorten
-from pyomo_nrb._problem.cones import SecondOrder
+from pyomo_nrb._problem.cones import Cone, SecondOrder
 from pyomo_nrb._problem.problem import Follower, Problem
 
 
@@ -93,7 +93,7 @@ class Program:
         return self._asserted and bool(self._doubts) and not self.integer.any()
 
     @cached_property
-    def _cones(self) -> dict[str, Any]:
+    def _cones(self) -> dict[str, tuple[Cone, list[Function]]]:
         """The rows that spell a cone, by label."""
         found = {row.label: self._as_cone(row) for row in self.rows if not row.equality and row.room.products}
         return {label: cone for label, cone in found.items() if cone is not None}
@@ -136,7 +136,7 @@ class Program:
         builder.minimise(self.objective.name, self.cost)
         for row in self.rows:
             if row.label in self._cones:
-                builder.add_cone(row.label, *self._cones[row.label], spelled=row)
+                builder.add_cone(row.label, *self._cones[row.label], row)
             else:
                 builder.add(row)
         return builder.form
