@@ -36,3 +36,9 @@ def test_the_reproduction_resumes(library):
     resumed = log.read_text().splitlines()
     assert (resumed[:-1], len(resumed)) == (lines[:-1], len(lines))
     assert (library / "out/solved.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_benchmarks_of_other_followers(library):
+    assert "| QP | 2 |" in run("followers.py", "convex", "--sizes", "2", "--seeds", "1", "--cap", "2")
+    assert "Disagreements: 0" in run("followers.py", "tolls", "--sizes", "6", "--seeds", "1", "--groups", "2")
+    assert "| All | 1/1 |" in run("followers.py", "integer", library)

@@ -1,0 +1,138 @@
+"""Time convex, pricing and integer followers.
+
+    python benchmarks/followers.py convex
+    python benchmarks/followers.py tolls
+    python benchmarks/followers.py integer BILEVELLIB
+
+Each time runs from a built Pyomo model to a verified answer. A run that is not proven counts at the cap.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import statistics
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+from families import convex_model, toll_model
+
+from pyomo_nrb import read_instance
+
+DELTA = 1.0
+
+
+@dataclass(frozen=True)
+class Run:
+    proven: bool
+    objective: float | None
+    gap: float | None
+    seconds: float
+
+
+def run(model: Any, cap: float, **options: Any) -> Run:
+    start = time.perf_counter()
+    info = pyo.SolverFactory("nrb").solve(model, time_limit=cap, **options).extra_info
+    proven = info.status in ("optimal", "infeasible")
+    return Run(proven, info.objective, info.gap, time.perf_counter() - start if proven else cap)
+
+
+def same(first: Run, second: Run) -> bool:
+    if first.objective is None or second.objective is None:
+        return first.objective is second.objective
+    return math.isclose(first.objective, second.objective, rel_tol=1e-5, abs_tol=1e-6)
+
+
+def line(*cells: object) -> None:
+    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    line(*cells)
+    line(*["---"] * len(cells))
+
+
+def median(values: Sequence[float]) -> float | str:
+    return statistics.median(values) if values else "-"
+
+
+def tally(runs: Sequence[Run]) -> str:
+    return f"{sum(r.proven for r in runs)}/{len(runs)}"
+
+
+def convex(arguments: argparse.Namespace) -> int:
+    header(
+        "Class", "Size", "Optimistic s", "Robust s", "Ratio", "Proven", "Rows bind", "Ratio there", "Gap if unproven"
+    )
+    for kind, sizes in (("qp", arguments.sizes or [2, 5, 10, 20]), ("soc", arguments.sizes or [2, 4, 6])):
+        for size in sizes:
+            pairs = [
+                [run(convex_model(kind, size, seed, delta), arguments.cap) for delta in (None, DELTA)]
+                for seed in range(arguments.seeds)
+            ]
+            optimistic, robust = zip(*pairs, strict=True)
+            ratios = [r.seconds / o.seconds for o, r in pairs if o.proven]
+            binding = [r.seconds / o.seconds for o, r in pairs if o.proven and not same(o, r)]
+            gaps = [math.inf if r.gap is None else r.gap for r in robust if not r.proven]
+            times = (median([r.seconds for r in runs]) for runs in (optimistic, robust))
+            line(kind.upper(), size, *times, median(ratios), tally(robust), len(binding), median(binding), median(gaps))
+    return 0
+
+
+def tolls(arguments: argparse.Namespace) -> int:
+    header("Nodes", "Arcs", "Linear s", "Proven", "Bilinear s", "Proven", "Ratio", "Shared row s", "Proven")
+    disagreements = 0
+    for nodes in arguments.sizes or [10, 20, 40, 80]:
+        linear, bilinear, shared = [], [], []
+        for seed in range(arguments.seeds):
+            for runs, method in ((linear, "extended"), (bilinear, "bilinear"), (shared, "auto")):
+                model = toll_model(nodes, seed, DELTA, arguments.groups, shared=runs is shared)
+                runs.append(run(model, arguments.cap, method=method))
+        disagreements += sum(a.proven and b.proven and not same(a, b) for a, b in zip(linear, bilinear, strict=True))
+        first, second, third = (sum(r.seconds for r in runs) for runs in (linear, bilinear, shared))
+        ratio = "≥ " * (not all(r.proven for r in bilinear)) + f"{second / first:.1f}"
+        line(nodes, 3 * nodes, first, tally(linear), second, tally(bilinear), ratio, third, tally(shared))
+    print(f"Disagreements: {disagreements}")
+    return int(disagreements > 0)
+
+
+def integer(arguments: argparse.Namespace) -> int:
+    paths = sorted(arguments.library.rglob("miblp_20_*.mps"))
+    if not paths:
+        print(f"no miblp_20_*.mps under {arguments.library}", file=sys.stderr)
+        return 2
+    header("Follower variables", "Proven", "Median s", "With a solution", "Gap if unproven")
+    groups: dict[int, list[Run]] = {}
+    for path in paths:
+        model = read_instance(path)
+        groups.setdefault(len(model.follower.y), []).append(run(model, arguments.cap))
+    for size, runs in [*sorted(groups.items()), ("All", [r for group in groups.values() for r in group])]:
+        gaps = [r.gap for r in runs if not r.proven and r.gap is not None]
+        line(size, tally(runs), median([r.seconds for r in runs]), sum(r.gap is not None for r in runs), median(gaps))
+    return 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    commands = parser.add_subparsers(required=True)
+    for job, seeds, cap in ((convex, 9, 10), (tolls, 3, 20), (integer, 0, 20)):
+        command = commands.add_parser(job.__name__)
+        command.set_defaults(job=job)
+        command.add_argument("--cap", type=float, default=cap, help="seconds per solve")
+        if seeds:
+            command.add_argument("--seeds", type=int, default=seeds)
+            command.add_argument("--sizes", type=int, nargs="+")
+    commands.choices["tolls"].add_argument("--groups", type=int, default=3)
+    commands.choices["integer"].add_argument("library", type=Path, help="holds BilevelLib's RAND_BILEVEL instances")
+    arguments = parser.parse_args()
+    run(convex_model("qp", 2, 0, DELTA), 60)  # the first solve pays for the imports
+    return int(arguments.job(arguments))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
