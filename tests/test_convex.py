@@ -187,6 +187,25 @@ def test_ties_along_a_cone_are_found():
     assert info.objective is None or info.objective <= 2.5 + 1e-3
 
 
+def test_ties_where_the_gradient_vanishes():
+    m = disc(0)
+    f = m.follower
+    f.gain.set_value(-((f.y[1] - m.x) ** 2))
+    f.disc.set_value(f.y[1] ** 2 + f.y[2] ** 2 <= 25)
+    m.x.value, f.y[1].value, f.y[2].value = 3, 3, 0
+    assert verify(m).constraints[0].worst_case == pytest.approx(4)
+
+
+def test_a_large_variable_does_not_hide_a_gap():
+    m = tracking(0)
+    f = m.follower
+    f.far = pyo.Var(initialize=1000)
+    f.cost.set_value((f.y - m.x) ** 2 / 1000 + 1000 * (f.far - 1000) ** 2)
+    m.x.value, f.y.value = 9, 4
+    report = verify(m)
+    assert not report.followers[0].ok and report.constraints[0].worst_case == pytest.approx(9)
+
+
 def test_an_optimum_without_multipliers_is_not_missed(caplog):
     """At x = 0 the disc is a point, where the follower has no KKT multipliers."""
     m = disc(None, "squares")

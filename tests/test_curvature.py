@@ -39,6 +39,9 @@ COSTS = {
     "expanded norm": lambda x, a, b, c: (a * a - 2 * a + c * c + 2) ** 0.5 + x * a / 4 + b,
     "square over linear": lambda x, a, b, c: (c - x) ** 2 / a + a + b + c**2,
     "geometric mean": lambda x, a, b, c: a**2 + b**2 - x * sqrt(a * b) + c**2,
+    "weighted form": lambda x, a, b, c: x * (a**2 + a * b + b**2) + (x * c - 1) * (x * c - 1) - 3 * a,
+    "of products": lambda x, a, b, c: 1 / a**2 + 1 / exp(c) - log(a * b) - (a * b) ** 0.4 + a + x * b + c,
+    "cosh": lambda x, a, b, c: pyo.cosh(c - x) + (a - x) ** 4 + b + (0 * x * a) ** 2 + a,
     "Cobb-Douglas": lambda x, a, b, c: a + b - x * a**0.3 * b**0.4 + c**2,
 }
 CONSTRAINTS = {
@@ -49,6 +52,7 @@ CONSTRAINTS = {
     "rotated cone": lambda x, a, b, c: c**2 + 1 <= 2 * a * (b + 1),
     "hyperbola": lambda x, a, b, c: a * b >= x,
     "exponential cone": lambda x, a, b, c: exponential_cone(c, a, b),
+    "exponential cone of the leader's": lambda x, a, b, c: exponential_cone(x / 4, a, b),
     "power cone": lambda x, a, b, c: power_cone(a, b, c, 0.3),
     "log": lambda x, a, b, c: log(a) + log(b) >= c - x,
 }
@@ -166,6 +170,32 @@ def test_the_helpers_refuse_unknown_signs():
         power_cone(a, c, b, 0.5)
     with pytest.raises(ModelError, match="alpha"):
         power_cone(a, b, c, 1)
+
+
+def test_a_sign_may_follow_from_the_leaders():
+    m = model(lambda x, a, b, c: c - a - b, lambda x, a, b, c: a**2 + b**2 <= c**2)
+    m.follower.sign = pyo.Constraint(expr=m.follower.y[2] >= m.x)
+    assert solve(m).report.followers[0].optimum == pytest.approx(3 - 3 * math.sqrt(2), abs=1e-5)
+
+
+@pytest.mark.parametrize(("moving", "expected"), [(True, 1), (False, 0.5)])
+def test_an_entropy_whose_argument_may_be_held_at_zero(moving, expected):
+    m = model(lambda x, a, b, c: a * log(a) + b * log(b) + c**2, lambda x, a, b, c: a + b == 1)
+    a, b, _ = m.follower.y.values()
+    a.setlb(0), b.setlb(0)
+    m.x.domain, m.x.bounds = pyo.Binary, (0, 1)
+    m.follower.open = pyo.Constraint(expr=a <= (m.x if moving else 1))
+    m.cost.set_value(10 * m.x + b)
+    info = solve(m)
+    assert (info.status, info.objective) == ("optimal", pytest.approx(expected, abs=1e-5))
+
+
+def test_a_logarithm_has_no_limit():
+    m = model(lambda x, a, b, c: a + b + c**2, lambda x, a, b, c: a <= log(1 + b), delta=math.inf)
+    for variable in m.follower.y.values():
+        variable.setub(None)
+    m.limit.set_value(m.follower.y[0] <= 50)
+    assert verify(m).constraints[0].margin == -math.inf
 
 
 def test_zero_log_zero_is_zero():

@@ -16,7 +16,7 @@ from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
 
 from pyomo_nrb._backends.interfaces import Gurobi, Scip
-from pyomo_nrb._errors import OptionError
+from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._transformations.indicator import Implication
 
@@ -129,6 +129,11 @@ class ExternalSolver:
         limit = None if seconds == math.inf else seconds
         try:
             return (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
+        except NotImplementedError as error:
+            raise UnsupportedModelError(
+                f"Solver '{self.name}' cannot take one of the model's functions ({error}). Restate it with powers, "
+                "exp, log, sin or cos."
+            ) from None
         except Exception as error:  # SCIP raises a bare Exception when its LP solver fails
             if self._options and isinstance(error, (KeyError, AttributeError, ValueError, TypeError)):
                 raise OptionError(

@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.common.dependencies import attempt_import
 from pyomo.contrib.solver.solvers.gurobi.gurobi_persistent import GurobiPersistent
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
-from pyomo.core.expr.numeric_expr import AbsExpression
+from pyomo.core.expr.numeric_expr import AbsExpression, PowExpression
 
 from pyomo_nrb._transformations.indicator import Implication
 
@@ -22,10 +22,16 @@ class Scip(ScipDirect):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
-        usual = self._expr_visitor.exitNode  # it does not know the node that `abs` makes
-        self._expr_visitor.exitNode = lambda node, data: (
-            abs(data[0]) if isinstance(node, AbsExpression) else usual(node, data)
-        )
+        usual = self._expr_visitor.exitNode
+
+        def convert(node: Any, data: Any) -> Any:
+            if isinstance(node, AbsExpression):  # which Pyomo's visitor does not know
+                return abs(data[0])
+            if isinstance(node, PowExpression) and isinstance(data[0], pyscipopt.Expr) and _is_high(data[1]):
+                return pyscipopt.scip.buildGenExprObj(data[0]) ** data[1]  # expanded, it has a useless relaxation
+            return usual(node, data)
+
+        self._expr_visitor.exitNode = convert
 
     def _create_solver_model(self, model: Any, config: Any) -> Any:
         scip, loader, has_objective = super()._create_solver_model(model, config)
@@ -55,6 +61,10 @@ class Scip(ScipDirect):
             self._solver_model.addCons(expression >= lower)
         if upper is not None:
             self._solver_model.addCons(expression <= upper)
+
+
+def _is_high(exponent: Any) -> bool:
+    return isinstance(exponent, (int, float)) and exponent > 2
 
 
 class _WithoutGil:

@@ -49,9 +49,10 @@ class Examiner:
         move, self._multipliers = solution.point, solution.multipliers
         gap = -cost_of(conic, move)
         weights = np.where(np.abs(move) > tolerances.FEASIBLE, 1, 1e-2)
-        terms = np.append(weights * conic.cost * self._point, np.abs(conic.factor @ self._point))
-        self._size = size = float(np.abs(terms).max(initial=cost_unit(self.program)))
-        ok, note = feasible and gap <= tolerance * size, ""
+        unit = cost_unit(self.program)
+        self._size = size = float(np.abs(weights * conic.cost * self._point).max(initial=unit))
+        rounding = np.sum((abs(conic.factor) @ np.abs(self._point) * tolerance / 10) ** 2)
+        ok, note = feasible and gap <= tolerance * size + rounding, ""
         if feasible and not ok and conic.cones:
             # Where the feasible set has no interior, an error e in a constraint moves the optimum by sqrt(e).
             error = np.abs(conic.limits - self._exact.limits) + tolerances.LP * np.abs(conic.limits)
@@ -60,13 +61,13 @@ class Examiner:
                 f"Follower '{self.program.name}' has almost no room at this decision (Slater's condition fails), so "
                 f"its optimum is known only to within {gap:.1g}."
             ) * bool(ok)
-        # A cost is flat at a curved minimum, so the solver knows the optimal response no better than we do.
-        curved = bool(conic.cones) or conic.factor.nnz > 0
-        self._centre = np.zeros(len(move)) if ok and curved and (self._delta == 0 or gap <= 0 or note) else move
+        # A cost is flat at a curved minimum, so Clarabel places it no better than a response that costs the same.
+        as_good = bool(conic.cones) and ok and (gap <= tolerances.LP * size or note)
+        self._centre = np.zeros(len(move)) if as_good else move
         self._at_optimum = repaired(conic.around(self._centre))
         if self._delta is not None:
             central = dataclasses.replace(solution, point=move - self._centre)
-            self._adversary = Adversary(self._at_optimum, self._delta, central, self._clock)
+            self._adversary = Adversary(self._at_optimum, self._delta, central, unit, self._clock)
         return Optimality(gap + 0.0, bool(ok), response=(self._point + move)[: self._count], note=note)
 
     def worst(self, direction: Function) -> Vector | None:

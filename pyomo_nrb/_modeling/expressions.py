@@ -83,7 +83,7 @@ def range_of(expression: Any) -> tuple[float, float]:
     """By interval arithmetic."""
     try:
         lower, upper = compute_bounds_on_expr(expression)
-    except (PyomoException, *_FAILURES):  # such as a root of something that may be negative
+    except (PyomoException, KeyError, *_FAILURES):  # a root of something that may be negative; an unknown function
         lower = upper = None
     return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
 

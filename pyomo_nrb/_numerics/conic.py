@@ -20,6 +20,7 @@ from pyomo_nrb._problem.conic import Conic
 from pyomo_nrb._problem.problem import Vector
 
 _Model = highspy.HighsModelStatus
+_FAR = 1e10
 # (what to aim for, what to accept, whether to equilibrate)
 _ATTEMPTS = ((1e-11, 1e-8, True), (1e-9, 1e-8, False), (1e-8, 1e-7, True))
 
@@ -135,6 +136,9 @@ def _clarabel(conic: Conic, clock: Clock) -> Solution | None:
         result = clarabel.DefaultSolver(hessian, conic.cost, matrix, turn @ conic.limits, cones, settings).solve()
         status = str(result.status)
         if status in ("Solved", "AlmostSolved"):
+            # A logarithm grows without limit but along no ray, so Clarabel just stops far out.
+            if np.abs(result.x).max(initial=0) > _FAR * np.abs(conic.limits).max(initial=1):
+                return _without_point(LPStatus.UNBOUNDED)
             return Solution(LPStatus.OPTIMAL, np.array(result.x), turn.T @ np.array(result.z))
         if status in ("PrimalInfeasible", "DualInfeasible"):
             return _without_point(LPStatus.INFEASIBLE if status == "PrimalInfeasible" else LPStatus.UNBOUNDED)

@@ -40,13 +40,15 @@ def cost_of(conic: Conic, move: Vector) -> float:
 class Adversary:
     """Maximises over the moves that add at most `delta` to the cost. The origin must be optimal."""
 
-    def __init__(self, conic: Conic, delta: float, solution: Solution, clock: Clock) -> None:
-        """`solution` is the follower's, from an interior-point method if there are cones."""
+    def __init__(self, conic: Conic, delta: float, solution: Solution, unit: float, clock: Clock) -> None:
+        """`solution` is the follower's, from an interior-point method if there are cones. `unit` is the size of
+        its cost's coefficients, beside which a gradient may be rounding error."""
+        conic = dataclasses.replace(conic, cost=np.where(np.abs(conic.cost) > tolerances.LP * unit, conic.cost, 0))
         self._clock, self._basis = clock, sparse.csr_array(sparse.identity(len(conic.cost)))
         if delta == math.inf:
             self.conic = conic
         elif delta == 0 and conic.cones:
-            self.conic, self._basis = _optimal_face(conic, solution)
+            self.conic, self._basis = _optimal_face(conic, solution, unit)
         elif delta == 0 or not conic.factor.nnz:
             # A convex quadratic is constant only along lines on which its squares are.
             flat = conic.with_rows(conic.factor, np.zeros(conic.factor.shape[0]), equality=True)
@@ -69,7 +71,7 @@ class Adversary:
 def is_bounded(conic: Conic, count: int, delta: float, clock: Clock) -> bool:
     """Whether near-optimal moves are bounded in the first `count` variables. All level sets share their rays."""
     relaxed = dataclasses.replace(conic, integer=np.zeros_like(conic.integer))
-    adversary = Adversary(relaxed, max(delta, 1.0), Solution(LPStatus.OPTIMAL, np.zeros(0), np.zeros(0)), clock)
+    adversary = Adversary(relaxed, max(delta, 1.0), Solution(LPStatus.OPTIMAL, np.zeros(0), np.zeros(0)), 0.0, clock)
     direction = np.zeros(len(conic.cost))
     direction[:count] = np.random.default_rng(0).normal(size=count)
     return all(adversary.worst(sign * direction) is not None for sign in (1, -1))
@@ -84,7 +86,7 @@ def _flat_cost(conic: Conic) -> Vector:
     return np.where(np.abs(cost) > tolerances.NOISE * np.abs(conic.cost).max(), cost, 0)
 
 
-def _optimal_face(conic: Conic, solution: Solution) -> tuple[Conic, Sparse]:
+def _optimal_face(conic: Conic, solution: Solution, unit: float) -> tuple[Conic, Sparse]:
     """The optimal set, in a basis of its own directions: in the whole space it has no interior.
 
     Every optimal response is complementary to the multipliers. So a priced row stays tight, and the point in a
@@ -94,7 +96,7 @@ def _optimal_face(conic: Conic, solution: Solution) -> tuple[Conic, Sparse]:
     matrix, count = conic.matrix.toarray(), len(conic.equality)
     multipliers, central = solution.multipliers, conic.limits - matrix @ solution.point
     weights = np.abs(multipliers) * np.abs(matrix).max(axis=1, initial=0)
-    priced = weights > _BINDING * np.abs(conic.cost).max(initial=tolerances.NOISE)
+    priced = weights > _BINDING * np.abs(conic.cost).max(initial=unit)
     kept = np.ones(len(multipliers), dtype=bool)
     kept[:count] = ~(conic.equality | priced[:count])
     equations, rays = [conic.factor.toarray(), matrix[:count][~kept[:count]]], []

@@ -115,11 +115,13 @@ class Log(Atom):
 
     argument: Function
     base: Function = ONE
+    positive: bool = True
+    """Whether `base` stays clear of zero, where there is no gradient."""
     curvature = -1
 
     @property
     def smooth(self) -> bool:
-        return is_smooth(self.argument)
+        return self.positive and is_smooth(self.argument)
 
     def bound(self, builder: Builder, t: Function) -> None:
         builder.cone(cones.Exponential(), [t, self.base, _below(builder, self.argument)])

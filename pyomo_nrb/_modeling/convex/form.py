@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_nrb._modeling.convex import atoms
@@ -84,7 +85,7 @@ class FormBuilder:
         self._box, self._keep_smooth = box, keep_smooth
         self._subject, self._count = "", 0
 
-    def minimise(self, name: str, cost: Function) -> None:
+    def minimise(self, name: str, cost: Function, can_be_positive: Callable[[Function], bool]) -> None:
         self._subject, self._count = name, 0
         cost, rest = as_squares(cost), []
         for weight, a, b in cost.products:
@@ -92,7 +93,12 @@ class FormBuilder:
                 self.form.squares.append((a * root(2 * weight)).tidied())
             else:
                 rest.append((weight, a, b))
-        self.form.cost = self._lowered(Function(cost.linear, 0.0, tuple(rest), cost.atoms))
+        terms = []
+        for weight, atom in cost.atoms:
+            # An entropy falls infinitely steeply from zero, so its argument is positive wherever it can be.
+            steep = isinstance(atom, atoms.Log) and not atom.positive and self._box.range(weight)[1] < 0
+            terms.append((weight, replace(atom, positive=True) if steep and can_be_positive(atom.base) else atom))
+        self.form.cost = self._lowered(Function(cost.linear, 0.0, tuple(rest), tuple(terms)))
 
     def add(self, row: Row) -> None:
         self._subject, self._count = row.label, 0

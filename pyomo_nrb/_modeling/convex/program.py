@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
+from scipy import sparse
 
 from pyomo_nrb._errors import FollowerNotConvexError, UnsupportedModelError
 from pyomo_nrb._modeling.block import declared
@@ -20,8 +21,11 @@ from pyomo_nrb._modeling.convex.quadratics import as_cone, as_squares, norm_part
 from pyomo_nrb._modeling.convex.rules import Rules
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import bounds_of, describe, shorten
+from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.bounds import Extent
+from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._problem.cones import Cone, SecondOrder
-from pyomo_nrb._problem.problem import Follower, Problem
+from pyomo_nrb._problem.problem import Follower, Problem, linear_system
 
 
 class Program:
@@ -133,13 +137,24 @@ class Program:
 
     def _form(self, keep_smooth: bool) -> Form:
         builder = FormBuilder(self.variables, self.box, keep_smooth)
-        builder.minimise(self.objective.name, self.cost)
+        builder.minimise(self.objective.name, self.cost, self._can_be_positive)
         for row in self.rows:
             if row.label in self._cones:
                 builder.add_cone(row.label, *self._cones[row.label], row)
             else:
                 builder.add(row)
         return builder.form
+
+    def _can_be_positive(self, function: Function) -> bool:
+        """Whether an affine function is positive somewhere in the feasible set, whatever the leader does."""
+        functions = [function, *(row.room for row in self.rows)]
+        if not all(f.is_affine and f.has_numeric_slopes and is_number(f.constant) for f in functions):
+            return False
+        slopes = np.array([[f.linear.get(k, 0.0) for k in range(len(self.variables))] for f in functions])
+        free, least = np.full(len(self.variables), math.inf), [-row.room.constant for row in self.rows]
+        most = np.where([row.equality for row in self.rows], least, math.inf)
+        system = linear_system(sparse.csr_array(slopes[1:]), np.append(-free, least), np.append(free, most))
+        return Extent(system, Clock()).maximum(slopes[0], function.constant, padding=0).value > tolerances.VERIFY
 
     def _sides(self, problem: Problem, quantity: int, source: Any) -> Iterator[Row]:
         if quantity < problem.width:
@@ -156,15 +171,25 @@ class Program:
 
 
 def _ranges(problem: Problem, follower: Follower, sources: list[Any]) -> dict[int, tuple[float, float]]:
-    """Bounds, tightened by rows of one variable. A leader's row does not restrict the follower's choice."""
-    matrix = problem.matrix
-    ranges: dict[int, tuple[float, float]] = {}
-    own_rows, own_columns = set(follower.rows.tolist()), set(follower.columns.tolist())
-    for row in np.flatnonzero(np.diff(matrix.indptr) == 1).tolist():
-        column, slope = int(matrix.indices[matrix.indptr[row]]), float(matrix.data[matrix.indptr[row]])
-        if slope and column < len(sources) and (column not in own_columns or row in own_rows):
-            ends = sorted(float(bounds[problem.width + row]) / slope for bounds in (problem.lower, problem.upper))
-            lower, upper = ranges.get(id(sources[column]), (float(problem.lower[column]), float(problem.upper[column])))
-            if max(lower, ends[0]) <= min(upper, ends[1]):
-                ranges[id(sources[column])] = max(lower, ends[0]), min(upper, ends[1])
-    return ranges
+    """Bounds, tightened by the leader's rows of one variable, and then by the follower's rows with one of its own.
+    A leader's row does not restrict the follower's choice."""
+    matrix, n = problem.matrix, problem.width
+    lower, upper, own = problem.lower[:n].copy(), problem.upper[:n].copy(), np.isin(np.arange(n), follower.columns)
+    singles = [
+        row for row in np.flatnonzero(np.diff(matrix.indptr) == 1) if not own[matrix.indices[matrix.indptr[row]]]
+    ]
+    changed = set()
+    for row in (*singles, *follower.rows):
+        span = slice(*matrix.indptr[row : row + 2])
+        columns, slopes = (part[span][matrix.data[span] != 0] for part in (matrix.indices, matrix.data))
+        chosen = own[columns] | (len(columns) == 1)
+        if chosen.sum() == 1:
+            column, rest = int(columns[chosen][0]), columns[~chosen]
+            least, most = np.sort(slopes[~chosen] * np.array([lower[rest], upper[rest]]), axis=0).sum(axis=1)
+            low, high = np.sort(
+                np.array([problem.lower[n + row] - most, problem.upper[n + row] - least]) / slopes[chosen]
+            )
+            if max(lower[column], low) <= min(upper[column], high):
+                lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
+                changed.add(column)
+    return {id(sources[column]): (float(lower[column]), float(upper[column])) for column in changed}

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pyomo.core import log, value
+from pyomo.core import exp, log, value
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.compare import compare_expressions
 from pyomo.core.expr.numvalue import native_numeric_types
 
 from pyomo_nrb._modeling.convex import atoms
@@ -45,7 +46,9 @@ class Rules:
         if isinstance(node, nodes.SumExpression):
             return total(parts)
         if all(part.is_constant for part in parts):
-            return constant(float(value(node)) if all(is_number(part.constant) for part in parts) else node)
+            constants = tuple(part.constant for part in parts)
+            rebuilt = node.create_node_with_local_data(constants)
+            return constant(float(value(rebuilt)) if all(map(is_number, constants)) else rebuilt)
         found = self._combine(node, parts)
         return single(Atom(node)) if found is None else found
 
@@ -75,7 +78,7 @@ class Rules:
         if isinstance(node, nodes.NegationExpression):
             return parts[0] * -1.0
         if isinstance(node, nodes.ProductExpression):
-            return self._product(*parts)
+            return self._power(parts[0], 2.0) if compare_expressions(*node.args) else self._product(*parts)
         if isinstance(node, nodes.DivisionExpression):
             return self._quotient(node, *parts)
         if isinstance(node, nodes.PowExpression):
@@ -92,6 +95,8 @@ class Rules:
             return self._power(parts[0], 0.5)
         if name == "exp":
             return self._exp(node, parts[0])
+        if name == "cosh" and parts[0].is_affine:
+            return total(single(atoms.Exp(exp(sign * node.arg(0)), parts[0] * sign)) * 0.5 for sign in (1.0, -1.0))
         if name in ("log", "log10"):
             found = self._log(log(node.arg(0)), parts[0])
             return None if found is None else found * (1.0 if name == "log" else 1 / math.log(10))
@@ -99,7 +104,10 @@ class Rules:
 
     def _product(self, a: Function, b: Function) -> Function | None:
         if a.is_constant or b.is_constant:
-            return b * a.constant if a.is_constant else a * b.constant
+            weight, function = (a.constant, b) if a.is_constant else (b.constant, a)
+            if not is_number(weight) and self._convex(function.curved_part):
+                function = as_squares(function)  # its terms can no longer be merged once they have the weight
+            return function * weight
         if a.is_affine and b.is_affine:
             a, b = (a, b) if a.has_numeric_slopes else (b, a)
             ratio = multiple(b, a) if a.has_numeric_slopes else None
@@ -122,22 +130,29 @@ class Rules:
             )
             ratio = multiple(a, base)
             return None if ratio is None or self._least(base) < 0 else _scaled(self._power(base, exponent + 1), ratio)
-        if isinstance(atom, atoms.Log) and atom.base is ONE:
-            base = atom.argument
-            entropy = atoms.Log(-base.at(self.variables) * atom.expr, ONE, base)
-            return _scaled(single(entropy) * -1.0, multiple(a, base))
+        if isinstance(atom, (atoms.Exp, atoms.Log)) and atom.base is ONE:
+            name, base = "exp" if isinstance(atom, atoms.Exp) else "log", atom.argument
+            if name == "log" and base.is_affine:
+                return _scaled(self._entropy(atom.expr, base, ONE), multiple(a, base))
+            atom = _only_atom(_of_fraction(atom.expr, name, base) or Function())[1] or atom
         if not isinstance(atom, atoms.OfFraction):
             return None
         top, bottom = atom.numerator * atom.weight, atom.denominator
         if self._least(bottom) < 0:
             return None
-        if multiple(a, bottom) is not None:
-            kind = atoms.Exp if atom.name == "exp" else atoms.Log
-            return _scaled(single(kind(bottom.at(self.variables) * atom.expr, top, bottom)), multiple(a, bottom))
-        if atom.name == "log":
-            entropy = atoms.Log(-top.at(self.variables) * atom.expr, bottom, top)
-            return _scaled(single(entropy) * -1.0, multiple(a, top))
-        return None
+        if multiple(a, bottom) is None:
+            return _scaled(self._entropy(atom.expr, top, bottom), multiple(a, top)) if atom.name == "log" else None
+        expr = bottom.at(self.variables) * atom.expr
+        found = (
+            atoms.Exp(expr, top, bottom)
+            if atom.name == "exp"
+            else atoms.Log(expr, top, bottom, self._least(bottom) > 0)
+        )
+        return single(found) * multiple(a, bottom)
+
+    def _entropy(self, logarithm: Any, top: Function, bottom: Function) -> Function:
+        """`top * log(top / bottom)`."""
+        return single(atoms.Log(-top.at(self.variables) * logarithm, bottom, top, self._least(top) > 0)) * -1.0
 
     def _product_of_atoms(self, a: Function, b: Function) -> Function | None:
         (weight, first), (other, second) = _only_atom(a), _only_atom(b)
@@ -189,7 +204,31 @@ class Rules:
             return single(atoms.Power(expr, base, exponent))
         if exponent % 1 == 0 and base.is_affine and least < 0 <= self._least(base * -1.0):
             return _scaled(self._power(base * -1.0, exponent), (-1.0) ** exponent)
-        return None
+        return self._power_of_product(base, exponent)
+
+    def _factors(self, function: Function) -> tuple[float, Function, Function] | None:
+        """A positive weight and two nonnegative factors, if the function is their product."""
+        if len(function.products) != 1 or function.atoms or not _vanishes(function.affine_part):
+            return None
+        weight, a, b = function.products[0]
+        return (weight, a, b) if is_number(weight) and weight > 0 and min(self._least(a), self._least(b)) >= 0 else None
+
+    def _power_of_product(self, base: Function, exponent: float) -> Function | None:
+        weight, atom = _only_atom(base)
+        if isinstance(atom, atoms.Exp) and atom.base is ONE and is_number(weight) and weight > 0:
+            return _scaled(self._exp(atom.expr**exponent, atom.argument * exponent), weight**exponent)
+        factors = self._factors(base)
+        if factors is None:
+            return None
+        weight, a, b = factors
+        if a is b:
+            return _scaled(self._power(a, 2 * exponent), weight**exponent)
+        first, second = self._power(a, exponent), self._power(b, exponent)
+        return (
+            None
+            if first is None or second is None
+            else _scaled(self._product_of_atoms(first, second), weight**exponent)
+        )
 
     def _root(self, expr: Any, base: Function, exponent: float, positive: bool) -> Function | None:
         if self._convex(base, -1.0):
@@ -198,11 +237,7 @@ class Rules:
         if parts:
             norm = single(atoms.Norm(base.at(self.variables) ** 0.5, parts))
             return norm if exponent == 0.5 else single(atoms.Power(expr, norm, 2 * exponent))
-        if exponent == 0.5 and len(base.products) == 1 and not base.atoms and _vanishes(base.affine_part):
-            weight, a, b = base.products[0]
-            if min(self._least(a * weight), self._least(b)) >= 0:
-                return single(atoms.Mean(expr, a * weight, b, 0.5, positive))
-        return None
+        return self._power_of_product(base, exponent)
 
     def _exp(self, expr: Any, argument: Function) -> Function | None:
         return single(atoms.Exp(expr, argument)) if self._convex(argument) else _of_fraction(expr, "exp", argument)
@@ -210,6 +245,9 @@ class Rules:
     def _log(self, expr: Any, argument: Function) -> Function | None:
         if self._convex(argument, -1.0):
             return single(atoms.Log(expr, argument))
+        if (factors := self._factors(argument)) is not None:
+            logs = (single(atoms.Log(log(factor.at(self.variables)), factor)) for factor in factors[1:])
+            return total([*logs, constant(math.log(factors[0]))])
         terms = [(w, a.argument) for w, a in argument.atoms if isinstance(a, atoms.Exp) and a.base.is_constant]
         if len(terms) == len(argument.atoms) and not argument.products and not argument.linear:
             terms += [] if is_zero(argument.constant) else [(argument.constant, Function())]
@@ -232,9 +270,10 @@ def _only_atom(function: Function) -> tuple[Any, Atom | None]:
 
 
 def _of_fraction(expr: Any, name: str, argument: Function) -> Function | None:
-    weight, atom = _only_atom(argument)
-    if type(atom) is atoms.Fraction and is_number(weight):
+    weight, atom = _only_atom(argument.curved_part)
+    if type(atom) is atoms.Fraction and is_number(weight) and _vanishes(argument.affine_part):
         return single(atoms.OfFraction(expr, atom.numerator, atom.denominator, name, weight))
-    if isinstance(atom, atoms.Power) and atom.exponent == -1 and atom.argument.is_affine:
-        return single(atoms.OfFraction(expr, constant(weight), atom.argument, name, 1.0))
+    if isinstance(atom, atoms.Power) and atom.exponent == -1 and atom.argument.is_affine and not argument.linear:
+        top = constant(weight) + atom.argument * argument.constant
+        return single(atoms.OfFraction(expr, top, atom.argument, name, 1.0))
     return None

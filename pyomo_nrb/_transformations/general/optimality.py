@@ -17,7 +17,6 @@ from pyomo_nrb._modeling.convex.function import is_number, times
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import range_of
 from pyomo_nrb._numerics.bounds import independent_parts
-from pyomo_nrb._problem.cones import Power
 from pyomo_nrb._transformations.general.conditions import Conditions, new_point
 from pyomo_nrb._transformations.general.ranges import kkt_bounds, row_matrix
 from pyomo_nrb._transformations.workspace import Workspace
@@ -45,7 +44,7 @@ def write_optimality(workspace: Workspace, j: int, block: Any) -> Any:
             workspace.deactivate(row.source)
     if needs_slater:
         workspace.caveat(
-            f"Follower '{program.name}' has curved constraints, so its KKT conditions miss any decision at which "
+            f"Follower '{program.name}' is curved, so its KKT conditions miss any decision at which "
             "Slater's condition fails. The reformulation's optimum may be conservative; SolverFactory(nrb) tests that."
         )
     if program.is_assumed:
@@ -83,9 +82,13 @@ def curved_rows(form: Form) -> list[int]:
 
 
 def _needs_slater(form: Form, objective: str) -> bool:
-    """A cone that only bounds a term of the cost always has room, unless that term is a root."""
-    cones = (row for row in form.cones if not row.label.startswith(objective + "#") or isinstance(row.cone, Power))
-    return bool(curved_rows(form)) or next(cones, None) is not None
+    """A cone that only bounds a term of the cost always has room, unless the follower moves its signed entries."""
+    for row in form.cones:
+        sides = [row.entries[i] for i in row.cone.signed]
+        limited = any(k < len(form.variables) for side in sides for k in side.linear)
+        if limited or not row.label.startswith(objective + "#"):
+            return True
+    return bool(curved_rows(form))
 
 
 def link_duals(workspace: Workspace, j: int, block: Any, sides: list[tuple[Any, int, Any]], weight: Any = 1.0) -> None:
