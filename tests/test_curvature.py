@@ -190,6 +190,14 @@ def test_an_entropy_whose_argument_may_be_held_at_zero(moving, expected):
     assert (info.status, info.objective) == ("optimal", pytest.approx(expected, abs=1e-5))
 
 
+def test_a_square_may_vanish():
+    m = model(COSTS["exp"])
+    m.weight = pyo.Param(initialize=0, mutable=True)
+    m.follower.y.set_values(dict.fromkeys(range(3)))
+    m.follower.cost.set_value(m.follower.cost.expr + (m.weight * m.follower.y[0]) ** 2)
+    assert solve(m).status == "optimal"
+
+
 def test_a_logarithm_has_no_limit():
     m = model(lambda x, a, b, c: a + b + c**2, lambda x, a, b, c: a <= log(1 + b), delta=math.inf)
     for variable in m.follower.y.values():

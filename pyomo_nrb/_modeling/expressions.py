@@ -56,7 +56,7 @@ def linear_form(component: Any) -> Linear:
             lower, body, upper = None, component.expr, None
         else:
             lower, body, upper = component.to_bounded_expression(evaluate_bounds=True)
-        form = generate_standard_repn(body, quadratic=False)
+        form = _expanded(body)
         total = float(form.constant + sum(form.linear_coefs))
     except _FAILURES as error:
         raise _diagnose(describe(component), [component.expr], error) from None
@@ -66,6 +66,21 @@ def linear_form(component: Any) -> Linear:
         place = f"coefficient on '{names[0]}'" if names else "constant"
         raise ModelError(f"{describe(component)} has a NaN or infinite {place}. Correct its data.")
     return Linear(form.linear_vars, form.linear_coefs, form.nonlinear_expr, float(form.constant), lower, upper)
+
+
+def _expanded(expression: Any) -> Any:
+    """Pyomo's standard form. Given a power whose base vanishes, as `(0 * y) ** 2` does, Pyomo evaluates y."""
+    try:
+        return generate_standard_repn(expression, quadratic=False)
+    except ValueError:
+        blank = [v for v in identify_variables(expression, include_fixed=False) if v.value is None]
+    try:
+        for variable in blank:
+            variable.set_value(1.0, skip_validation=True)
+        return generate_standard_repn(expression, quadratic=False)
+    finally:
+        for variable in blank:
+            variable.set_value(None)
 
 
 def bounds_of(variable: Any) -> tuple[float, float]:
