@@ -166,6 +166,28 @@ def test_a_changed_weight_in_the_revenue_is_noticed():
     assert solve(m).objective == pytest.approx(20)
 
 
+@pytest.mark.parametrize("route", ["auto", "extended+bigm", "bilinear"])
+@pytest.mark.parametrize(("cost", "rows", "size"), [(1e4, 1e-3, 1), (1e-3, 1e4, 1), (1, 1, 1e6)])
+def test_units_do_not_matter(route, cost, rows, size):
+    m = shop(0.5 * cost * size)
+    f = m.follower
+    f.cost.set_value(cost * f.cost.expr)
+    f.demand.set_value(rows * (f.ours + f.rival) == rows * 2 * size)
+    m.loss.set_value(f.rival <= 0.5 * size)
+    assert optimum(m, route) == pytest.approx(10 * size, rel=1e-5)
+    assert f.dual(f.demand).value == pytest.approx(5 * cost / rows, rel=1e-4)
+
+
+@pytest.mark.parametrize(("price", "offer"), [(8, 3.5), (3, 8.5), (50, None)])
+@pytest.mark.parametrize("fixed", [True, False])
+def test_a_multiplier_may_be_fixed_or_bounded(price, offer, fixed):
+    m = market()
+    m.gain = pyo.Objective(expr=m.offer, sense=pyo.maximize)
+    dual = m.follower.dual(m.follower.balance)
+    dual.fix(price) if fixed else setattr(dual, "bounds", (price, price))
+    assert optimum(m, "auto") == close(offer, 1e-6)
+
+
 def test_the_radius():
     assert radius(shop()).value == pytest.approx(3, rel=1e-4)
 

@@ -24,16 +24,9 @@ from pyomo_nrb._problem.problem import Vector
 _CLEAR = 1e-6
 
 
-def cost_unit(program: Program) -> float:
-    """The least size that a tolerance on the follower's cost is relative to: 1, unless all its data is smaller."""
-    cost = program.cost
-    weights = [*cost.linear.values(), *(term[0] for term in (*cost.products, *cost.atoms))]
-    return min(1.0, max((abs(end) for weight in weights for end in program.box.range(weight)), default=0) or 1.0)
-
-
 class Examiner:
-    def __init__(self, program: Program, form: Form, delta: float | None, clock: Clock) -> None:
-        self.program, self._form, self._delta, self._clock = program, form, delta, clock
+    def __init__(self, program: Program, form: Form, clock: Clock) -> None:
+        self.program, self._form, self._delta, self._clock = program, form, program.delta, clock
         self._count = len(program.variables)
         integer = np.append(program.integer, np.zeros(len(form.definitions), dtype=bool))
         self._point = numbers([*program.variables, *form.definitions])
@@ -49,7 +42,7 @@ class Examiner:
         move, self._multipliers = solution.point, solution.multipliers
         gap = -cost_of(conic, move)
         weights = np.where(np.abs(move) > tolerances.FEASIBLE, 1, 1e-2)
-        unit = cost_unit(self.program)
+        unit = self.program.least_size
         self._size = size = float(np.abs(weights * conic.cost * self._point).max(initial=unit))
         rounding = np.sum((abs(conic.factor) @ np.abs(self._point) * tolerance / 10) ** 2)
         ok, note = feasible and gap <= tolerance * size + rounding, ""
@@ -59,7 +52,7 @@ class Examiner:
             ok = gap <= min(4 * np.abs(self._multipliers) @ error, 10 * math.sqrt(tolerance) * size)
             note = (
                 f"Follower '{self.program.name}' has almost no room at this decision (Slater's condition fails), so "
-                f"its optimum is known only to within {gap:.1g}."
+                f"its optimum is known only to within {gap * self.program.unit:.1g}."
             ) * bool(ok)
         # A cost is flat at a curved minimum, so Clarabel places it no better than a response that costs the same.
         as_good = bool(conic.cones) and ok and (gap <= tolerances.LP * size or note)
@@ -68,7 +61,9 @@ class Examiner:
         if self._delta is not None:
             central = dataclasses.replace(solution, point=move - self._centre)
             self._adversary = Adversary(self._at_optimum, self._delta, central, unit, self._clock)
-        return Optimality(gap + 0.0, bool(ok), response=(self._point + move)[: self._count], note=note)
+        return Optimality(
+            gap * self.program.unit + 0.0, bool(ok), response=(self._point + move)[: self._count], note=note
+        )
 
     def worst(self, direction: Function) -> Vector | None:
         """The near-optimal response with the largest `direction`; None if there is no limit."""
@@ -109,12 +104,12 @@ class Examiner:
         """By the id of each constraint: the rate at which the least cost changes with its right-hand side."""
         prices: dict[int, float] = {}
         for row, multiplier in zip(self._form.rows, self._multipliers.tolist(), strict=False):
-            prices[id(row.source)] = prices.get(id(row.source), 0.0) - row.side * multiplier
+            prices[id(row.source)] = prices.get(id(row.source), 0.0) - row.rate * multiplier
         for cone, (_, span) in zip(self._form.cones, self._conic.spans(), strict=True):
             # The quadratic spelling is the cone's own form, times twice its last signed entry.
             size = 2 * self._conic.limits[span][cone.cone.signed[-1]]
             if cone.spelled is not None and size > tolerances.FEASIBLE:
-                prices[id(cone.spelled.source)] = float(-cone.spelled.side * self._multipliers[span.start] / size)
+                prices[id(cone.spelled.source)] = float(-cone.spelled.rate * self._multipliers[span.start] / size)
         return {} if self.program.integer.any() else prices
 
     def accepts(self, prices: list[tuple[Any, float]], tolerance: float) -> bool:
@@ -127,10 +122,10 @@ class Examiner:
         unplaced = dict(given)
         for i, row in enumerate(self._form.rows):
             if id(row.source) in given:
-                kept[i], charge = False, -row.side * given[id(row.source)]
+                kept[i], charge = False, -given[id(row.source)] / row.rate
                 if row.equality or charge >= 0:
                     charges[i], unplaced[id(row.source)] = charge, 0.0
-        if max(map(abs, unplaced.values())) > tolerance * self._size:
+        if max(map(abs, unplaced.values())) > tolerance * self._size * self.program.unit:
             return False
         # Within a box, rounding error in a price cannot make the problem unbounded.
         reach, unit = np.maximum(1, np.abs(self._point)), sparse.identity(len(self._point))

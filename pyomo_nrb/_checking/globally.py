@@ -12,7 +12,6 @@ from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from pyomo_nrb._backends.external import Ending, ExternalSolver
 from pyomo_nrb._checking.arrays import numbers
-from pyomo_nrb._checking.examiner import cost_unit
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.convex.program import Program
@@ -26,8 +25,8 @@ _HUGE = 1e15
 
 
 class GlobalExaminer:
-    def __init__(self, program: Program, delta: float | None, clock: Clock) -> None:
-        self.program, self.delta, self.clock = program, delta, clock
+    def __init__(self, program: Program, clock: Clock) -> None:
+        self.program, self.delta, self.clock = program, program.delta, clock
         self.cost = program.cost.at(program.variables)
         self.optimum = math.nan
 
@@ -37,8 +36,8 @@ class GlobalExaminer:
             return Optimality(math.inf if ending is Ending.UNBOUNDED else math.nan, False)
         current = float(numbers([self.cost])[0])
         gap, self.optimum = current - least, least
-        ok = feasible and gap <= tolerance * max(abs(current), cost_unit(self.program))
-        return Optimality(float(gap), bool(ok), response=response[0])
+        ok = feasible and gap <= tolerance * max(abs(current), self.program.least_size)
+        return Optimality(gap * self.program.unit, bool(ok), response=response[0])
 
     def worst(self, direction: Function) -> Vector | None:
         found = worst_together([self], direction.at(self.program.variables))

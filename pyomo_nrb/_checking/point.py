@@ -102,18 +102,18 @@ class Inspection:
         return rise, size, responses
 
     def _optimality(self, j: int) -> Optimality:
-        program, delta = self._reading.programs[j], self._reading.problem.followers[j].delta
+        program = self._reading.programs[j]
         form, examiner, found = program.conic, None, None
         if form is not None and not (program.integer.any() and (form.cones or form.squares)):
             try:
-                examiner = Examiner(program, form, delta, self._clock)
+                examiner = Examiner(program, form, self._clock)
                 found = examiner.optimality(self._is_feasible(j), self._tolerance)
             except NumericalError:
                 pass
         if examiner is not None and found is not None:
             self.examiners[j] = examiner
         else:
-            self.examiners[j] = self._global[j] = GlobalExaminer(program, delta, self._clock)
+            self.examiners[j] = self._global[j] = GlobalExaminer(program, self._clock)
             found = self._global[j].optimality(self._is_feasible(j), self._tolerance)
         if not math.isfinite(found.gap):
             del self.examiners[j]
@@ -121,8 +121,7 @@ class Inspection:
 
     def _globally(self, j: int) -> GlobalExaminer:
         if j not in self._global:
-            follower = self._reading.problem.followers[j]
-            self._global[j] = GlobalExaminer(self._reading.programs[j], follower.delta, self._clock)
+            self._global[j] = GlobalExaminer(self._reading.programs[j], self._clock)
             self._global[j].optimality(self._is_feasible(j), self._tolerance)
         return self._global[j]
 

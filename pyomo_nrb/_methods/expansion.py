@@ -6,6 +6,7 @@ If its solution does not verify, a second pass keeps a margin, and gives a solut
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 
 from pyomo_nrb._backends.external import Ending
@@ -57,8 +58,10 @@ class Expansion(Run):
                 if not self._beyond_unbounded(single, iterate, unbounded):
                     return Status.UNBOUNDED
                 continue
-            if self.margin is None and self.best_meets(
-                iterate.bound - AGREEMENT * max(single.unit, abs(iterate.bound))
+            if (
+                self.margin is None
+                and math.isfinite(iterate.bound)
+                and self.best_meets(iterate.bound - AGREEMENT * max(single.unit, abs(iterate.bound)))
             ):
                 self.detail = f"Solver '{self.solver.name}' claims a bound that a verified solution beats."
                 return Status.FEASIBLE

@@ -50,4 +50,5 @@ class Precision:
     def believed(self, bound: float, unit: float) -> float:
         if not self.is_suspect:
             self._trusted = bound
-        return bound if bound <= self._trusted + AGREEMENT * max(unit, abs(self._trusted)) else self._trusted
+        allowed = AGREEMENT * max(unit, abs(self._trusted)) if math.isfinite(self._trusted) else 0.0
+        return bound if bound <= self._trusted + allowed else self._trusted

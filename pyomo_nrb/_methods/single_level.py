@@ -31,6 +31,7 @@ from pyomo_nrb._transformations.robustness import Formulation, add_robustness, r
 from pyomo_nrb._transformations.workspace import Settings, Workspace
 
 _FLOORS = (1e3, 1e6)  # in units of the scaled objective
+_PRODUCT_FLOORS = (1e9, 1e12)  # scaling does not see inside a product, such as a revenue
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +213,8 @@ class SingleLevel:
         root.floored = Var()
         root.above_cost = Constraint(expr=root.floored >= cost)
         root.cost = Objective(expr=root.floored)
-        return [-depth * abs(scaled.problem.objective_scale) for depth in _FLOORS]
+        depths = _FLOORS + _PRODUCT_FLOORS * bool(self._reading.programs and self._reading.terms)
+        return [-depth * abs(scaled.problem.objective_scale) for depth in depths]
 
     def _solve_above_floors(self) -> Iterate:
         """The ending is UNBOUNDED if the deepest floor is reached, which suggests it but proves nothing."""
@@ -248,9 +250,10 @@ class SingleLevel:
                 raise GDP_Error(f"There is {record.first_unbounded()}.")
             TransformationFactory(f"gdp.{self._encoding}").apply_to(self.model)
         except GDP_Error as error:
+            other = "" if self._reading.programs else ", or method='branch'"
             raise UnsupportedModelError(
-                f"encoding='{self._encoding}' needs bounds. {' '.join(str(error).split())} Bound the variables, "
-                "or use solver='scip_direct' with encoding='indicator', or method='branch'."
+                f"encoding='{self._encoding}' needs bounds. {' '.join(str(error).split())} Bound any variable "
+                f"named here, or use solver='scip_direct' with encoding='indicator'{other}."
             ) from None
 
     def _call_solver(self) -> Answer:

@@ -158,7 +158,9 @@ class _Reader:
         for j, block in enumerate(self.blocks):
             own = {id(self.rows[row][0]) for row in self.follower_rows[j]}
             for constraint, variable in duals_of(block).variables.items():
-                if id(variable) not in self.column_of:
+                if not variable.fixed and (variable.has_lb() or variable.has_ub()):
+                    self._mentioned((variable,))
+                if id(variable) not in self.column_of and not variable.fixed:
                     continue
                 if id(constraint) not in own:
                     raise ModelError(

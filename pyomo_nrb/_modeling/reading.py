@@ -66,7 +66,7 @@ class Reading:
         """The multipliers that the leader uses: (follower, constraint, variable)."""
         used = set(map(id, self.variables)) if self.programs else set()
         pairs = ((j, c, v) for j in self.programs for c, v in duals_of(self.followers[j]).variables.items())
-        return [pair for pair in pairs if id(pair[2]) in used]
+        return [pair for pair in pairs if id(pair[2]) in used or pair[2].fixed]
 
     def is_plain(self, j: int) -> bool:
         """Whether the arrays hold all that follower j's adversaries need, as when only its multipliers are used."""

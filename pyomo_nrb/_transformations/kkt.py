@@ -23,7 +23,7 @@ def add_optimality(workspace: Workspace, j: int) -> None:
             _write_linear(workspace, j, block)
         else:
             weight = write_optimality(workspace, j, block)
-            sides = [(row.source, row.side, workspace.record.multipliers[row.label]) for row in program.smooth.rows]
+            sides = [(row.source, row.rate, workspace.record.multipliers[row.label]) for row in program.smooth.rows]
             link_duals(workspace, j, block, sides, weight)
     if workspace.settings.strong_duality and program is None:
         add_strong_duality(workspace, j)

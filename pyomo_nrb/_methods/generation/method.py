@@ -25,7 +25,7 @@ from pyomo_nrb._transformations.general.prices import BestCertificate, has_linea
 from pyomo_nrb._transformations.robustness import Duty, new_duty
 
 _PATIENCE = 4  # rounds of cuts before it pays to look for a first solution
-_RAYS = 200  # per row and follower; beyond that the cuts are creeping, and a certificate takes over
+_SMALL, _FEW_RAYS, _RAYS = 4, 8, 200
 
 
 def solve(task: Task) -> Outcome:
@@ -108,12 +108,17 @@ class _Generation(Expansion):
             rays = self._rays[key]
             if rays.rise(worst) <= duty.allowance.value + case.allowed / (2 * len(case.protected.followers)):
                 return False  # another follower is at fault
-            if rays.count < _RAYS and rays.cut(worst):
+            if rays.count < self._ray_limit(j) and rays.cut(worst):
                 return True
         self._certified.add(key)
         kind = AdversaryKKT if plain else BestCertificate if reading.programs[j].is_linear else ConvexAdversaryKKT
         kind(workspace, j).write(duty)
         return True
+
+    def _ray_limit(self, j: int) -> int:
+        """Per row. Cuts can creep, and a small follower's exact conditions are quick to solve."""
+        small = len(self._reading.programs[j].variables) <= _SMALL and len(self._reading.followers) == 1
+        return _FEW_RAYS if small and self.solver.family.nonconvex else _RAYS
 
     def _against_integers(self, iterate: Iterate, case: WorstCase, j: int, duty: Duty) -> bool:
         responses, follower = self._responses[j], self._reading.problem.followers[j]

@@ -22,8 +22,8 @@ class Row:
     equality: bool = False
     source: Any = None
     """The user's constraint or variable."""
-    side: int = 1
-    """1 for its upper bound, -1 for its lower bound."""
+    rate: float = 1.0
+    """By how much the least cost falls, per unit of multiplier, as the right-hand side rises; in the user's units."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class FormBuilder:
     def add(self, row: Row) -> None:
         self._subject, self._count = row.label, 0
         room = self._lowered(row.room * -1.0) * -1.0
-        self.form.rows.append(Row(row.label, room.tidied(), row.equality, row.source, row.side))
+        self.form.rows.append(replace(row, room=room.tidied()))
 
     def add_cone(self, label: str, cone: Cone, entries: list[Function], spelled: Row | None = None) -> None:
         self.form.cones.append(ConeRow(label, cone, [entry.tidied() for entry in entries], spelled))

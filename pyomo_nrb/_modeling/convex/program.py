@@ -19,6 +19,7 @@ from pyomo_nrb._modeling.convex.form import Form, FormBuilder, Row
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number
 from pyomo_nrb._modeling.convex.quadratics import as_cone, as_squares, norm_parts, root
 from pyomo_nrb._modeling.convex.rules import Rules
+from pyomo_nrb._modeling.convex.sizes import implied_ranges, magnitudes, unit_of
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import bounds_of, describe, shorten
 from pyomo_nrb._numerics import tolerances
@@ -29,7 +30,11 @@ from pyomo_nrb._problem.problem import Follower, Problem, linear_system
 
 
 class Program:
-    """Minimise `cost` subject to `rows`, variable bounds included."""
+    """Minimise `cost` subject to `rows`, variable bounds included.
+
+    A continuous follower's cost and rows are in units that bring their coefficients near 1. A solver's tolerances
+    then mean the same for its multipliers, whatever the user's units are.
+    """
 
     def __init__(self, problem: Problem, follower: Follower, block: Any, objective: Any, sources: list[Any]) -> None:
         """`sources` has the user's component for each quantity."""
@@ -38,13 +43,25 @@ class Program:
         self.integer = problem.step[follower.columns] > 0
         self._asserted = bool(declared(block, "assume_convex"))
         self._priced = duals_of(block).variables
-        ranges = _ranges(problem, follower, sources)
+        ranges = implied_ranges(problem, follower, sources)
         self.box = Box(lambda variable: ranges.get(id(variable)) or bounds_of(variable))
         self.rules = Rules(self.variables, self.box)
         cost = self.rules.read(objective.expr) * float(objective.sense)
-        self.cost = Function(cost.linear, 0.0, cost.products, cost.atoms).tidied()
+        cost = Function(cost.linear, 0.0, cost.products, cost.atoms).tidied()
         quantities = np.roll(problem.owned(follower), len(follower.rows)).tolist()
-        self.rows = [row for quantity in quantities for row in self._sides(problem, quantity, sources[quantity])]
+        rows = [row for quantity in quantities for row in self._sides(problem, quantity, sources[quantity])]
+        # The formulations for linear followers take its slacks as they are in the arrays.
+        plain = all(f.is_affine and f.has_numeric_slopes for f in (cost, *(row.room for row in rows)))
+        unit = (lambda _: 1.0) if plain or self.integer.any() else (lambda function: unit_of(function, self.box))
+        self.unit = unit(cost)
+        self.cost, self.delta = cost * (1 / self.unit), None if follower.delta is None else follower.delta / self.unit
+        self.rows = [
+            dataclasses.replace(row, room=row.room * (1 / size), rate=row.rate * self.unit / size)
+            for row in rows
+            for size in [unit(row.room)]
+        ]
+        self.least_size = min(1 / self.unit, max(magnitudes(self.cost, self.box), default=1.0))
+        """What a tolerance on the cost is relative to near zero: 1 in the user's units, unless all data is smaller."""
 
     @cached_property
     def conic(self) -> Form | None:
@@ -166,30 +183,9 @@ class Program:
             if limit is not None and math.isfinite(limit):
                 label = problem.names[quantity] if equality else problem.label(quantity, side)
                 yield Row(
-                    label, ((constant(float(limit)) - function) * float(side)).tidied(), bool(equality), source, side
+                    label,
+                    ((constant(float(limit)) - function) * float(side)).tidied(),
+                    bool(equality),
+                    source,
+                    float(side),
                 )
-
-
-def _ranges(problem: Problem, follower: Follower, sources: list[Any]) -> dict[int, tuple[float, float]]:
-    """Bounds, tightened by the leader's rows of one variable, and then by the follower's rows with one of its own.
-    A leader's row does not restrict the follower's choice."""
-    matrix, n = problem.matrix, problem.width
-    lower, upper, own = problem.lower[:n].copy(), problem.upper[:n].copy(), np.isin(np.arange(n), follower.columns)
-    singles = [
-        row for row in np.flatnonzero(np.diff(matrix.indptr) == 1) if not own[matrix.indices[matrix.indptr[row]]]
-    ]
-    changed = set()
-    for row in (*singles, *follower.rows):
-        span = slice(*matrix.indptr[row : row + 2])
-        columns, slopes = (part[span][matrix.data[span] != 0] for part in (matrix.indices, matrix.data))
-        chosen = own[columns] | (len(columns) == 1)
-        if chosen.sum() == 1:
-            column, rest = int(columns[chosen][0]), columns[~chosen]
-            least, most = np.sort(slopes[~chosen] * np.array([lower[rest], upper[rest]]), axis=0).sum(axis=1)
-            low, high = np.sort(
-                np.array([problem.lower[n + row] - most, problem.upper[n + row] - least]) / slopes[chosen]
-            )
-            if max(lower[column], low) <= min(upper[column], high):
-                lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
-                changed.add(column)
-    return {id(sources[column]): (float(lower[column]), float(upper[column])) for column in changed}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,16 @@ _MAGNIFIED = 16.0  # a solver's tolerance on a curved constraint is absolute, so
 
 
 class ConvexFormulation(Formulation):
+    @cached_property
+    def delta(self) -> float:
+        """In the units of the follower's program."""
+        return float(self.workspace.frozen_delta(self.j) / self.workspace.reading.programs[self.j].unit)
+
     def adversary(self, duty: Duty, conic: bool) -> Form:
         """Maximise the protected row over the near-optimal responses. Its last row or cone says they are."""
         workspace, program = self.workspace, self.workspace.reading.programs[self.j]
         form = program.conic if conic and program.conic is not None else program.smooth
-        goal, delta = workspace.reading.direction(duty.protected, self.j) * -1.0, workspace.frozen_delta(self.j)
+        goal, delta = workspace.reading.direction(duty.protected, self.j) * -1.0, self.delta
         adversary = dataclasses.replace(form, cost=goal, squares=[], rows=list(form.rows), cones=list(form.cones))
         if delta == math.inf:
             return adversary
@@ -57,7 +63,7 @@ class ConvexFormulation(Formulation):
     def normalised(self, form: Form) -> list[int] | None:
         """The rows whose multipliers Fritz John's conditions bound, where those conditions are wanted."""
         priced = [i for i, row in enumerate(form.rows) if row.label == NEAR_OPTIMAL and not row.room.has_numeric_slopes]
-        if self.follower.delta == 0 and not form.is_polyhedral:
+        if self.delta == 0 and not form.is_polyhedral:
             self.workspace.caveat(
                 f"At delta = 0 the adversary of the curved follower '{self.follower.name}' fails Slater's condition, "
                 "so the reformulation may be conservative, or infeasible. Use a positive delta, or SolverFactory(nrb)."
@@ -69,10 +75,8 @@ class ConvexFormulation(Formulation):
         """The optimal response leaves all of delta unspent, so `beta * delta` is at most the worst rise. Without
         that, spatial branching may never bound beta."""
         for label, beta in zip(conditions.labels, conditions.multipliers, strict=True):
-            if label in (NEAR_OPTIMAL, f"{NEAR_OPTIMAL}[0]") and self.follower.delta and not is_number(beta):
-                duty.block.price_of_delta = Constraint(
-                    expr=self.follower.delta * beta <= conditions.weight * duty.allowance
-                )
+            if label in (NEAR_OPTIMAL, f"{NEAR_OPTIMAL}[0]") and self.delta and not is_number(beta):
+                duty.block.price_of_delta = Constraint(expr=self.delta * beta <= conditions.weight * duty.allowance)
 
     def ceiling(self, duty: Duty, form: Form) -> Any:
         """What the follower's part of the row may rise to."""
@@ -122,7 +126,7 @@ class ConicCertificate(ConvexFormulation):
             block.limit_definition[label] = block.limit[label] == expression
             form = workspace.reading.programs[self.j].smooth
             if label == NEAR_OPTIMAL and is_priced(form):  # the dual objective's own range is unbounded
-                expression = form.cost.at(workspace.record.points[self.follower.name]) + self.follower.delta
+                expression = form.cost.at(workspace.record.points[self.follower.name]) + self.delta
             block.limit[label].bounds = range_of(expression)
         return block.limit[label]
 

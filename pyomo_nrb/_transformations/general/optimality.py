@@ -91,13 +91,15 @@ def _needs_slater(form: Form, objective: str) -> bool:
     return bool(curved_rows(form))
 
 
-def link_duals(workspace: Workspace, j: int, block: Any, sides: list[tuple[Any, int, Any]], weight: Any = 1.0) -> None:
-    """Define `follower.dual()`. `sides` has the constraint, its side and its multiplier, for each row."""
+def link_duals(
+    workspace: Workspace, j: int, block: Any, sides: list[tuple[Any, float, Any]], weight: Any = 1.0
+) -> None:
+    """Define `follower.dual()`. `sides` has the constraint, its `Row.rate` and its multiplier, for each row."""
     reading = workspace.reading
     duals, sense, parts = duals_of(reading.followers[j]), int(reading.follower_objectives[j].sense), ComponentMap()
-    for source, side, multiplier in sides:
+    for source, rate, multiplier in sides:
         if source is not None and source.ctype is Constraint:
-            parts.setdefault(source, []).append(-sense * side * multiplier)
+            parts.setdefault(source, []).append(-sense * rate * multiplier)
     workspace.assign(duals, "expressions", ComponentMap((c, quicksum(terms)) for c, terms in parts.items()))
     block.dual_definition = Constraint(AnySet)
     used = {id(variable) for _, _, variable in reading.used_duals}

@@ -57,7 +57,7 @@ class PriceCertificate(ConvexFormulation):
         conditions = Conditions(workspace, block, form)
         conditions.weight = block.weight = Var(bounds=(0, None))
         conditions.write_dual(fixed={len(form.rows) - 1: 1.0})
-        if self.follower.delta == 0:
+        if self.delta == 0:
             workspace.keep_positive(block, block.weight)
             workspace.caveat(
                 f"At delta = 0 follower '{self.follower.name}' must strictly prefer a safe response, so the best "
@@ -73,7 +73,7 @@ class PriceCertificate(ConvexFormulation):
             block.certificate = Constraint(expr=value <= block.weight * block.ceiling)
             return
         # With a weight of zero the follower's own multipliers miss the certificate by delta.
-        reach = workspace.settings.margin * (highest - lowest) if self.follower.delta == 0 else self.follower.delta
+        reach = workspace.settings.margin * (highest - lowest) if self.delta == 0 else self.delta
         block.excess = Var(bounds=(0, reach))
         block.certificate = Constraint(expr=value <= block.weight * block.ceiling + block.excess)
         block.certified, block.safe_everywhere = Disjunct(), Disjunct()
