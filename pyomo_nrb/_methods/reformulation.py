@@ -36,6 +36,8 @@ class Run(abc.ABC):
         if task.reading.programs and self.solver.key == "scip":
             # Spatial branching closes a gap only in the limit.
             self.solver.tuning |= {"limits/gap": tolerances.GENERAL, "limits/absgap": tolerances.GENERAL}
+            # With both on, SCIP's presolve has cut the optimum off a model with an integer times a multiplier.
+            self.solver.tuning |= {"propagating/probing/maxprerounds": 0, "constraints/nonlinear/upgrade/linear": False}
         self.best: Iterate | None = None
         """The best robust solution so far."""
         self.seen_feasible = False

@@ -70,15 +70,18 @@ class Reading:
 
     def is_plain(self, j: int) -> bool:
         """Whether the arrays hold all that follower j's adversaries need, as when only its multipliers are used."""
-        program = self.programs.get(j)
-        if program is None:
-            return True
-        if program.integer.any():
-            return False
-        own = [program.objective, *(row.source for row in program.rows)]
-        mine = set(map(id, program.variables))
-        rows = {*map(id, own), *(id(self.constraints[p.row]) for p in self.problem.protected if j in p.followers)}
-        return not any(id(v) in mine for term, c in self.terms if id(c) in rows for v in identify_variables(term))
+        return j not in self._curved
+
+    @cached_property
+    def _curved(self) -> set[int]:
+        found = set()
+        for j, program in self.programs.items():
+            guarded = (self.constraints[p.row] for p in self.problem.protected if j in p.followers)
+            rows = set(map(id, (program.objective, *(row.source for row in program.rows), *guarded)))
+            inside = (v for term, component in self.terms if id(component) in rows for v in identify_variables(term))
+            if program.integer.any() or any(id(v) in program.rules.positions for v in inside):
+                found.add(j)
+        return found
 
     def body(self, protected: Protected) -> Any:
         """The expression that a protected row keeps down."""

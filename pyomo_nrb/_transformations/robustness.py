@@ -13,17 +13,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 from pyomo.core import Any as AnySet
-from pyomo.core import Block, Constraint, Objective, Var, quicksum
+from pyomo.core import Block, Constraint, Objective, Var
 
 from pyomo_nrb._errors import ModelError
+from pyomo_nrb._modeling.convex.sizes import unit_of
 from pyomo_nrb._numerics.bounds import binding_part
 from pyomo_nrb._problem.problem import Problem, Protected, Vector
 from pyomo_nrb._problem.system import System
 from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
 from pyomo_nrb._transformations.general.products import linearise_terms
 from pyomo_nrb._transformations.kkt import add_optimality
-from pyomo_nrb._transformations.workspace import Workspace
+from pyomo_nrb._transformations.workspace import Workspace, combine
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Duty:
     allowance: Any
     protected: Protected
     subject: str
+    unit: float
+    """Of `direction` and `allowance`, in the row's own units."""
 
 
 class Formulation(abc.ABC):
@@ -142,7 +146,15 @@ def new_duty(workspace: Workspace, protected: Protected, j: int) -> Duty | None:
     block = workspace.new_block(row.against, follower.name, workspace.reading.followers[j])
     direction = workspace.problem.inequality(protected)[0][follower.columns]
     subject = f"'{row.index()}' (follower '{follower.name}')"
-    return Duty(block, direction, row.allowance[follower.name], protected, subject)
+    unit = _unit(workspace, protected, j)
+    return Duty(block, direction / unit, row.allowance[follower.name], protected, subject, unit)
+
+
+def _unit(workspace: Workspace, protected: Protected, j: int) -> float:
+    reading = workspace.reading
+    if reading.is_plain(j) or reading.programs[j].integer.any():
+        return 1.0
+    return unit_of(reading.direction(protected, j), reading.programs[j].box)
 
 
 def _row_block(workspace: Workspace, protected: Protected) -> Any:
@@ -155,7 +167,9 @@ def _row_block(workspace: Workspace, protected: Protected) -> Any:
         least = 0 if stated else None
         block.allowance = Var([problem.followers[j].name for j in protected.followers], bounds=(least, None))
         normal, limit = problem.inequality(protected)
-        block.fits = Constraint(expr=workspace.dot(normal) + quicksum(block.allowance.values()) <= limit)
+        units = [_unit(workspace, protected, j) for j in protected.followers]
+        finest, rises = min(1.0, *units), combine(np.array(units), list(block.allowance.values()))
+        block.fits = Constraint(expr=(workspace.dot(normal) + rises) / finest <= limit / finest)
         block.against = Block(AnySet)
     return rows[label]
 

@@ -1,4 +1,4 @@
-"""`method="responses"`: cuts where a follower has them, and otherwise a certificate, for each broken row."""
+"""`method="responses"`: cuts where a follower has them, and otherwise exact conditions, for each broken row."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.general.adversary import ConvexAdversaryKKT
 from pyomo_nrb._transformations.general.cuts import Cuts, Option
-from pyomo_nrb._transformations.general.prices import BestCertificate, has_linear_certificate, is_alone_in
+from pyomo_nrb._transformations.general.prices import PriceCertificate, has_linear_certificate, is_alone_in
 from pyomo_nrb._transformations.robustness import Duty, new_duty
 
 _PATIENCE = 4  # rounds of cuts before it pays to look for a first solution
-_SMALL, _FEW_RAYS, _RAYS = 4, 8, 200
+_SMALL, _FEW_RAYS, _RAYS = 5, 8, 200
 
 
 def solve(task: Task) -> Outcome:
@@ -101,24 +101,29 @@ class _Generation(Expansion):
         if j in self._responses:
             return self._against_integers(iterate, case, j, duty)
         plain = reading.is_plain(j)
-        linear = not plain and has_linear_certificate(reading, *key) and is_alone_in(reading, *key)
-        if not (plain or linear or worst is None) and has_rays(reading, *key):
+        unshared = is_alone_in(reading, *key) or reading.problem.followers[j].delta == math.inf
+        linear = not plain and unshared and has_linear_certificate(reading, *key)
+        if not (plain or linear or worst is None) and has_rays(reading, *key) and self._ray_limit(j):
             if key not in self._rays:
                 self._rays[key] = Rays(workspace, self._cuts, j, duty)
             rays = self._rays[key]
-            if rays.rise(worst) <= duty.allowance.value + case.allowed / (2 * len(case.protected.followers)):
+            if rays.rise(worst) <= duty.allowance.value + case.allowed / (
+                2 * duty.unit * len(case.protected.followers)
+            ):
                 return False  # another follower is at fault
             if rays.count < self._ray_limit(j) and rays.cut(worst):
                 return True
         self._certified.add(key)
-        kind = AdversaryKKT if plain else BestCertificate if reading.programs[j].is_linear else ConvexAdversaryKKT
+        kind = AdversaryKKT if plain else PriceCertificate if linear else ConvexAdversaryKKT
         kind(workspace, j).write(duty)
         return True
 
     def _ray_limit(self, j: int) -> int:
         """Per row. Cuts can creep, and a small follower's exact conditions are quick to solve."""
-        small = len(self._reading.programs[j].variables) <= _SMALL and len(self._reading.followers) == 1
-        return _FEW_RAYS if small and self.solver.family.nonconvex else _RAYS
+        program = self._reading.programs[j]
+        if len(program.variables) > _SMALL or not self.solver.family.nonconvex:
+            return _RAYS
+        return _FEW_RAYS if program.smooth.squares else 0
 
     def _against_integers(self, iterate: Iterate, case: WorstCase, j: int, duty: Duty) -> bool:
         responses, follower = self._responses[j], self._reading.problem.followers[j]

@@ -40,7 +40,10 @@ class Rays:
     def __init__(self, workspace: Workspace, cuts: Cuts, j: int, duty: Duty) -> None:
         reading = workspace.reading
         self._workspace, self._cuts, self._duty, self._form = workspace, cuts, duty, reading.programs[j].smooth
-        self._delta, self._direction = reading.programs[j].delta or 0.0, reading.direction(duty.protected, j)
+        self._delta, self._direction = (
+            reading.programs[j].delta or 0.0,
+            reading.direction(duty.protected, j) * (1 / duty.unit),
+        )
         duty.block.rate, duty.block.tangents = Var(AnySet, dense=False), ConstraintList()
         self._rate: Any = None
         """A variable above the tangents to delta / a, from `_nearest` on."""

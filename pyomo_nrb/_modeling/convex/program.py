@@ -104,11 +104,6 @@ class Program:
             )
 
     @property
-    def is_linear(self) -> bool:
-        """Whether it is a linear program at each decision of the leader."""
-        return self.smooth.is_quadratic and not self.smooth.squares
-
-    @property
     def is_assumed(self) -> bool:
         """Whether its convexity rests on the user's word."""
         return self._asserted and bool(self._doubts) and not self.integer.any()

@@ -37,7 +37,7 @@ class ConvexFormulation(Formulation):
         """Maximise the protected row over the near-optimal responses. Its last row or cone says they are."""
         workspace, program = self.workspace, self.workspace.reading.programs[self.j]
         form = program.conic if conic and program.conic is not None else program.smooth
-        goal, delta = workspace.reading.direction(duty.protected, self.j) * -1.0, self.delta
+        goal, delta = workspace.reading.direction(duty.protected, self.j) * (-1 / duty.unit), self.delta
         adversary = dataclasses.replace(form, cost=goal, squares=[], rows=list(form.rows), cones=list(form.cones))
         if delta == math.inf:
             return adversary

@@ -43,11 +43,11 @@ class PriceCertificate(ConvexFormulation):
         workspace, block = self.workspace, duty.block
         form = self.adversary(duty, conic=True)
         lowest, highest = self._range(duty)
-        ceiling = workspace.problem.inequality(duty.protected)[1]
+        ceiling = workspace.problem.inequality(duty.protected)[1] / duty.unit
         alone = is_alone_in(workspace.reading, duty.protected, self.j)
         if share is not None and not alone:
-            alone, ceiling = True, share
-            block.share = Constraint(expr=share <= self.ceiling(duty, form))
+            alone, ceiling = True, share / duty.unit
+            block.share = Constraint(expr=ceiling <= self.ceiling(duty, form))
         if alone and highest <= ceiling + tolerances.LP * max(1, abs(ceiling)):
             return
         if len(form.rows) == len(workspace.reading.programs[self.j].smooth.rows):  # every response is near-optimal
