@@ -79,7 +79,7 @@ class Random:
     ("groups", "moving", "routes"),
     [
         (1, None, ["auto", "extended+bigm", "extended+indicator", "bilinear", "adversary_kkt"]),
-        (3, None, ["auto", "extended"]),
+        (3, None, ["auto", "extended", "responses-highs"]),
         (1, "limit", ["auto", "bilinear"]),
         (1, "coefficient", ["auto", "adversary_kkt"]),
     ],
@@ -90,7 +90,7 @@ def test_against_a_grid(seed, groups, moving, routes):
     found = []
     for route in routes:
         m = problem.model()
-        found.append(optimum(m, route))
+        found.append(solve(m, solver="highs").objective if route == "responses-highs" else optimum(m, route))
         revenue, worst = problem.respond(m.x.value)
         assert worst <= problem.limit + 1e-4 and best - 1e-3 <= found[-1] <= revenue + 1e-3, route
     assert found == pytest.approx([found[0]] * len(found), abs=1e-3)
@@ -173,7 +173,7 @@ def test_units_do_not_matter(route, cost, rows, size):
     f = m.follower
     f.cost.set_value(cost * f.cost.expr)
     f.demand.set_value(rows * (f.ours + f.rival) == rows * 2 * size)
-    m.loss.set_value(f.rival <= 0.5 * size)
+    m.loss.set_value(rows * f.rival <= rows * 0.5 * size)
     assert optimum(m, route) == pytest.approx(10 * size, rel=1e-5)
     assert f.dual(f.demand).value == pytest.approx(5 * cost / rows, rel=1e-4)
 
@@ -263,3 +263,9 @@ def test_duals_are_the_leaders_to_use():
     f.bad = pyo.Constraint(expr=f.power[0] <= f.dual(f.balance))
     with pytest.raises(UnsupportedModelError, match="Only the leader"):
         solve(m)
+
+
+def test_gurobi_takes_the_products():
+    pytest.importorskip("gurobipy")
+    problem = Random(0, 3, None)
+    assert solve(problem.model(), solver="gurobi").objective == close(solve(problem.model()).objective, 1e-5)

@@ -30,7 +30,7 @@ class Declaration:
     upper: Any
     variables: Any
     robust_objective: Any
-    assume_convex: Any = False
+    assume_convex: Any
 
 
 class FollowerData(BlockData):

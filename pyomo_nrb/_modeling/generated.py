@@ -38,10 +38,6 @@ class Record:
     stand_ins: Any = field(default_factory=ComponentMap)
     """By constraint or objective: the variable that takes the place of its nonlinear term."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model that was pickled without some field gets its default."""
-        vars(self).update(vars(Record()) | state)
-
     def first_unbounded(self) -> str:
         """The first of `unbounded`, without its remedies."""
         return self.unbounded[0].rpartition(": ")[0]
