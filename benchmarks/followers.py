@@ -120,7 +120,7 @@ def integer(arguments: argparse.Namespace) -> int:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(required=True)
-    for job, seeds, cap in ((convex, 9, 10), (tolls, 3, 20), (integer, 0, 20)):
+    for job, seeds, cap in ((convex, 9, 10), (tolls, 3, 30), (integer, 0, 20)):
         command = commands.add_parser(job.__name__)
         command.set_defaults(job=job)
         command.add_argument("--cap", type=float, default=cap, help="seconds per solve")

@@ -105,10 +105,13 @@ class Random:
 @pytest.mark.parametrize(
     ("kind", "method", "seed"),
     [("qp", "auto", seed) for seed in range(12)]
+    + [("qp", "responses", seed) for seed in range(12)]
     + [("soc", "auto", seed) for seed in range(6)]
     + [("qp", method, seed) for method in ("bilinear", "adversary_kkt") for seed in (1, 2)],
 )
-def test_against_a_grid(kind, method, seed):
+def test_against_a_grid(kind, method, seed, monkeypatch):
+    if method == "responses":  # without ray cuts, so that the exact conditions do the work
+        monkeypatch.setattr("pyomo_nrb._methods.generation.method._FEW_RAYS", 0)
     problem = Random(seed, kind, delta=[0.05, 0.3, 1.5][seed % 3])
     m = problem.model()
     info = solve(m, method=method)

@@ -22,10 +22,11 @@ from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.general.adversary import ConvexAdversaryKKT
 from pyomo_nrb._transformations.general.cuts import Cuts, Option
 from pyomo_nrb._transformations.general.prices import PriceCertificate, has_linear_certificate, is_alone_in
-from pyomo_nrb._transformations.robustness import Duty, new_duty
+from pyomo_nrb._transformations.general.quadratic import TiltedFollower
+from pyomo_nrb._transformations.robustness import Duty, Formulation, new_duty
 
 _PATIENCE = 4  # rounds of cuts before it pays to look for a first solution
-_SMALL, _FEW_RAYS, _RAYS = 5, 8, 200
+_SMALL, _FEW_RAYS, _RAYS = 5, 6, 200
 
 
 def solve(task: Task) -> Outcome:
@@ -48,7 +49,7 @@ class _Generation(Expansion):
         self._duties: dict[tuple[Protected, int], Duty] = {}
         self._certified: set[tuple[Protected, int]] = set()
         self._rays: dict[tuple[Protected, int], Rays] = {}
-        self._rounds = 0
+        self._rounds, self._padded = 0, False
 
     def begin(self, single: SingleLevel) -> None:
         self._reading, self._cuts = single.workspace.reading, Cuts(single.workspace, single.products)
@@ -78,8 +79,8 @@ class _Generation(Expansion):
         self._try_optimal_responses(single, iterate)
         self._rounds += 1
         linear = single.is_linear()
-        slow = self._rounds == _PATIENCE if linear else self._rounds == 1
-        if slow and self.best is None and not single.integer:
+        if (self._rounds == _PATIENCE or not linear) and not (self._padded or self.best or single.integer):
+            self._padded = True
             for trial in padded(self.optimistic(), iterate):
                 self.offer(trial)
         self.solver.lean = linear and bool(self._rays)
@@ -114,9 +115,14 @@ class _Generation(Expansion):
             if rays.count < self._ray_limit(j) and rays.cut(worst):
                 return True
         self._certified.add(key)
-        kind = AdversaryKKT if plain else PriceCertificate if linear else ConvexAdversaryKKT
-        kind(workspace, j).write(duty)
+        self._exact(key, plain, linear)(workspace, j).write(duty)
         return True
+
+    def _exact(self, key: tuple[Protected, int], plain: bool, linear: bool) -> type[Formulation]:
+        if plain or linear:
+            return AdversaryKKT if plain else PriceCertificate
+        quadratic = self._reading.programs[key[1]].smooth.squares and has_rays(self._reading, *key)
+        return TiltedFollower if quadratic else ConvexAdversaryKKT
 
     def _ray_limit(self, j: int) -> int:
         """Per row. Cuts can creep, and a small follower's exact conditions are quick to solve."""
