@@ -87,7 +87,7 @@ def convex(arguments: argparse.Namespace) -> int:
 def tolls(arguments: argparse.Namespace) -> int:
     header("Nodes", "Arcs", "Linear s", "Proven", "Bilinear s", "Proven", "Ratio", "Shared row s", "Proven")
     disagreements = 0
-    for nodes in arguments.sizes or [10, 20, 40, 80]:
+    for nodes in arguments.sizes or [10, 20, 40]:
         linear, bilinear, shared = [], [], []
         for seed in range(arguments.seeds):
             for runs, method in ((linear, "extended"), (bilinear, "bilinear"), (shared, "auto")):

@@ -81,8 +81,7 @@ class Expansion(Run):
             if self.margin is None and (leaning or None in single.workspace.guarded):
                 self.margin = single.keep_margin()
                 self.task.log(f"The relaxation's solution does not verify; keeping a margin of {self.margin:g}.")
-            elif self.margin is not None and self.margin < _WIDEST and self._is_held_by(single, self.margin):
-                # A small multiplier magnifies the solver's tolerance.
+            elif self.margin is not None and self._should_widen(single, self.margin):
                 self.margin = single.keep_margin(10 * self.margin / self.task.config.margin)
             elif not single.tighten():
                 return self.failure(iterate)
@@ -102,8 +101,10 @@ class Expansion(Run):
             self.offer(tight)
             self.bound = max(self.bound, tight.bound) if self.margin is None else self.bound
 
-    def _is_held_by(self, single: SingleLevel, margin: float) -> bool:
-        return None not in single.workspace.guarded and single.leans_on_margin(2 * margin)
+    def _should_widen(self, single: SingleLevel, margin: float) -> bool:
+        """A small multiplier magnifies the solver's tolerance. A tighter tolerance is tried first."""
+        widens = margin < _WIDEST and None not in single.workspace.guarded and not single.precision.is_loose
+        return widens and single.leans_on_margin(2 * margin)
 
     def _beyond_unbounded(self, single: SingleLevel, iterate: Iterate, rounds: int) -> bool:
         """An unbounded relaxation proves nothing. Returns whether there is more to add."""

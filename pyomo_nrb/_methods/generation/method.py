@@ -149,9 +149,9 @@ class _Generation(Expansion):
         return sum(self._cuts.require_one(options, subject) for options in cuts) > 0
 
     def _try_optimal_responses(self, single: SingleLevel, iterate: Iterate) -> None:
-        """The leader's decision may be a solution, once the integer followers respond as they really would."""
+        """The leader's decision may be a solution, once the followers respond as they really would."""
         assert iterate.check is not None
-        changes = [(j, found.response) for j in self._responses if not (found := iterate.check.followers[j]).ok]
+        changes = [(j, found.response) for j in self._reading.programs if not (found := iterate.check.followers[j]).ok]
         if changes and all(response is not None for _, response in changes):
             for j, response in changes:
                 for variable, x in zip(self._reading.programs[j].variables, np.asarray(response).tolist(), strict=True):
