@@ -10,6 +10,7 @@ from pyomo.core import Constraint, Objective, SOSConstraint
 from pyomo_nrb._backends.external import ExternalSolver
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.generated import generated_around
 from pyomo_nrb._modeling.guards import Guard
 
 ENCODINGS = ("indicator", "bigm", "hull")
@@ -58,7 +59,9 @@ def nonlinear_parts(model: Any) -> Iterator[tuple[Any, bool]]:
 def require_capable(solver: ExternalSolver, model: Any) -> None:
     for component, quadratic in () if solver.family.general else nonlinear_parts(model):
         if not (quadratic and solver.family.nonconvex):
+            ours = generated_around(component) is not None
+            subject = "this model's reformulation" if ours else f"'{component.name}'"
             raise OptionError(
-                f"Solver '{solver.name}' cannot take '{component.name}', which is not "
+                f"Solver '{solver.name}' cannot take {subject}, which is not "
                 f"{'quadratic' if solver.family.nonconvex else 'linear'}. Use solver='scip_direct'."
             )

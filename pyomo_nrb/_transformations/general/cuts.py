@@ -82,6 +82,10 @@ class Cuts:
         now, form = value(option.expression), generate_standard_repn(self._products.linearised(option.expression))
         slopes = [abs(slope) for slope in (*form.linear_coefs, *form.quadratic_coefs)]
         size = max(slopes, default=0.0)
+        real = [i for i, slope in enumerate(form.linear_coefs) if abs(slope) > tolerances.NOISE * size]
+        form.linear_coefs, form.linear_vars = (
+            [part[i] for i in real] for part in (form.linear_coefs, form.linear_vars)
+        )
         if size <= tolerances.NOISE and form.nonlinear_expr is None:
             return float(form.constant + (-1 if option.strict else 1) * tolerances.FEASIBLE), False, now
         if not option.strict:
