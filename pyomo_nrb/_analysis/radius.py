@@ -69,10 +69,7 @@ def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
         fresh = Copy(model, follower)
         fresh.set_delta(math.inf)
         _drop_objective(fresh)
-        left = (
-            {} if options.get("time_limit") is None else {"time_limit": max(0, options["time_limit"] - clock.elapsed())}
-        )
-        if fresh.solve(options | left).status == "optimal":
+        if fresh.solve(_with_time_left(options, clock)).status == "optimal":
             return Radius(math.inf, fresh.values(), "optimal", math.inf, "One decision is robust for every delta.")
         if info.status == "unbounded":
             return Radius(math.inf, None, "optimal", math.inf, "Every finite delta has a robust decision.")
@@ -84,11 +81,11 @@ def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
 def _searched(copy: Copy, options: dict[str, Any]) -> Radius:
     """Bisect on feasibility. A budget row would put products or curves into the follower's constraints."""
     _drop_objective(copy)
-    clock, limit = Clock(), options.get("time_limit")
+    clock = Clock()
     low, high, proven, point, delta = None, math.inf, math.inf, None, 0.0
     while True:
         copy.set_delta(delta)
-        info = copy.solve(options | ({} if limit is None else {"time_limit": max(0, limit - clock.elapsed())}))
+        info = copy.solve(_with_time_left(options, clock))
         if info.report is not None and info.report.ok:
             low, point = delta, copy.values()
         elif info.status in ("infeasible", "none_found") and low is not None:
@@ -102,6 +99,11 @@ def _searched(copy: Copy, options: dict[str, Any]) -> Radius:
             message = "Found by bisection." if exact else "Verified at this delta; a larger one may be feasible."
             return Radius(low, point, "optimal" if exact else "feasible", proven, message)
         delta = math.inf if delta == 0 else max(1.0, 8 * low) if high == math.inf else (low + high) / 2
+
+
+def _with_time_left(options: dict[str, Any], clock: Clock) -> dict[str, Any]:
+    limit = options.get("time_limit")
+    return options if limit is None else options | {"time_limit": max(0, limit - clock.elapsed())}
 
 
 def _drop_objective(copy: Copy) -> None:

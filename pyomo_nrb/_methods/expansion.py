@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
+from typing import ClassVar
 
 from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._methods.diagnosis import blame
@@ -20,7 +21,6 @@ from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import OutOfTime
 from pyomo_nrb._transformations.robustness import Formulation
 
-_UNBOUNDED_ROUNDS = 50
 _BRIEF = 1.5  # seconds
 _WIDEST = 0.05  # margin
 
@@ -30,6 +30,9 @@ def solve(task: Task, kind: type[Formulation], lazily: bool) -> Outcome:
 
 
 class Expansion(Run):
+    unbounded_rounds: ClassVar[float] = math.inf
+    """How often an unbounded relaxation is refined."""
+
     def __init__(self, task: Task, kind: type[Formulation], lazily: bool, default_solver: str | None = None) -> None:
         super().__init__(task, kind, default_solver)
         self._lazily = lazily
@@ -44,6 +47,14 @@ class Expansion(Run):
             single.protect(broken[: self.task.config.batch_size])
         return bool(broken)
 
+    def refine_unbounded(self, single: SingleLevel, iterate: Iterate) -> bool:
+        """As `refine`, for an unbounded relaxation. A row may matter although this point does not break it."""
+        pending = [row for row in self.task.reading.problem.protected if row not in single.protected]
+        broken = [row for row in iterate.broken() if row in pending]
+        if pending:
+            single.protect((broken or pending)[: self.task.config.batch_size])
+        return bool(pending)
+
     def iterate(self, single: SingleLevel) -> Status:
         self.begin(single)
         unbounded = 0
@@ -55,7 +66,7 @@ class Expansion(Run):
                 return self._explain(single) if self.margin is None else Status.NONE_FOUND
             if iterate.ending is Ending.UNBOUNDED:
                 unbounded += 1
-                if not self._beyond_unbounded(single, iterate, unbounded):
+                if unbounded > self.unbounded_rounds or not self._beyond_unbounded(single, iterate):
                     return Status.UNBOUNDED
                 continue
             if (
@@ -78,7 +89,7 @@ class Expansion(Run):
             leaning = single.leans_on_margin()
             if self.refine(single, iterate):
                 continue
-            if self.margin is None and (leaning or None in single.workspace.guarded):
+            if self.margin is None and (leaning or single.workspace.has_strict_cuts):
                 self.margin = single.keep_margin()
                 self.task.log(f"The relaxation's solution does not verify; keeping a margin of {self.margin:g}.")
             elif self.margin is not None and self._should_widen(single, self.margin):
@@ -103,21 +114,15 @@ class Expansion(Run):
 
     def _should_widen(self, single: SingleLevel, margin: float) -> bool:
         """A small multiplier magnifies the solver's tolerance. A tighter tolerance is tried first."""
-        widens = margin < _WIDEST and None not in single.workspace.guarded and not single.precision.is_loose
+        widens = margin < _WIDEST and not single.workspace.has_strict_cuts and not single.precision.is_loose
         return widens and single.leans_on_margin(2 * margin)
 
-    def _beyond_unbounded(self, single: SingleLevel, iterate: Iterate, rounds: int) -> bool:
+    def _beyond_unbounded(self, single: SingleLevel, iterate: Iterate) -> bool:
         """An unbounded relaxation proves nothing. Returns whether there is more to add."""
-        if self.keeps_integers:
-            if iterate.robust or rounds > _UNBOUNDED_ROUNDS:
-                return False
-            if self.refine(single, iterate):
-                return True
-        elif pending := [row for row in self.task.reading.problem.protected if row not in single.protected]:
-            broken = [row for row in iterate.broken() if row in pending]
-            single.protect((broken or pending)[: self.task.config.batch_size])
+        if self.refine_unbounded(single, iterate):
             return True
-        if iterate.robust or self.margin is not None or not single.workspace.guarded:
+        workspace = single.workspace
+        if iterate.robust or self.margin is not None or not (workspace.guarded or workspace.has_strict_cuts):
             return False
         self.margin = single.keep_margin()
         return True

@@ -22,7 +22,7 @@ from pyomo_nrb._methods.precision import Precision
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reader import read_copy
 from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.check import Check
+from pyomo_nrb._numerics.check import Check, WorstCase
 from pyomo_nrb._problem.problem import Protected, Vector
 from pyomo_nrb._transformations.general.products import Products, linearise_terms
 from pyomo_nrb._transformations.indicator import Implication, encode
@@ -48,10 +48,13 @@ class Iterate:
     def check(self) -> Check | None:
         return None if self.inspection is None else self.inspection.check
 
-    def broken(self) -> list[Protected]:
-        """The protected rows that the point breaks, the worst first."""
+    def broken_cases(self) -> list[WorstCase]:
+        """Those of the protected rows that the point breaks, the worst first."""
         cases = [] if self.check is None else [case for case in self.check.worst_cases if not case.ok]
-        return [case.protected for case in sorted(cases, key=lambda case: case.margin)]
+        return sorted(cases, key=lambda case: case.margin)
+
+    def broken(self) -> list[Protected]:
+        return [case.protected for case in self.broken_cases()]
 
     @property
     def robust(self) -> bool:
@@ -143,7 +146,7 @@ class SingleLevel:
 
     def leans_on_margin(self, margin: float | None = None) -> bool:
         """Whether the last solution has a multiplier below the margin."""
-        guarded = (multiplier.value for multiplier in self.workspace.guarded if multiplier is not None)
+        guarded = (multiplier.value for multiplier in self.workspace.guarded)
         return any(x is not None and x < (margin or self.workspace.settings.margin) for x in guarded)
 
     def keep_margin(self, factor: float = 1.0) -> float:

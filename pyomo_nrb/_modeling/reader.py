@@ -64,7 +64,7 @@ class _Reader:
         self.protected: list[Protected] = []
         self.general: set[int] = set()
         """The followers that are not plain linear programs."""
-        self.duals = {id(v): c for block in self.blocks for c, v in duals_of(block).variables.items()}
+        self.duals = {id(v) for block in self.blocks for v in duals_of(block).variables.values()}
 
     def read(self, model: Any) -> Reading:
         leader = self.ownership.levels[LEADER]

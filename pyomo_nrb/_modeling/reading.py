@@ -90,6 +90,15 @@ class Reading:
 
     def direction(self, protected: Protected, j: int) -> Function:
         """What one of `programs` adds to a protected row: the paper's H, which may depend on the leader."""
+        if (protected, j) not in self._directions:
+            self._directions[protected, j] = self._read_direction(protected, j)
+        return self._directions[protected, j]
+
+    @cached_property
+    def _directions(self) -> dict[tuple[Protected, int], Function]:
+        return {}
+
+    def _read_direction(self, protected: Protected, j: int) -> Function:
         program, component = self.programs[j], self.constraints[protected.row]
         function = program.rules.read(self.body(protected)).tidied()
         others = {id(self.variables[c]) for k in protected.followers for c in self.problem.followers[k].columns}

@@ -11,7 +11,7 @@ from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.bounds import Bound, Extent, independent_parts, multiplier_bounds, polyhedron_maxima
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
-from pyomo_nrb._problem.problem import Mask, Sparse, Vector, linear_system
+from pyomo_nrb._problem.problem import Mask, Sparse, Vector, linear_system, polyhedron
 from pyomo_nrb._problem.system import Dual
 
 
@@ -31,9 +31,8 @@ def over_fixed_set(matrix: Sparse, limits: Vector, equality: Mask, box: Vector, 
 
 def _connected(matrix: Sparse, limits: Vector, equality: Mask, box: Vector, clock: Clock) -> tuple[Vector, Vector]:
     (m, n), (low, high) = matrix.shape, box
-    free = np.full(n, math.inf)
-    lower, upper = np.append(-free, np.where(equality, limits, -math.inf)), np.append(free, limits)
-    extent, dense = Extent(linear_system(matrix, lower, upper), clock), matrix.toarray()
+    system = polyhedron(matrix, limits, equality)
+    lower, upper, extent, dense = system.lower, system.upper, Extent(system, clock), matrix.toarray()
     if extent.maximum(np.zeros(n)).value == -math.inf:
         return np.zeros(m), np.zeros(m)
     priced = np.flatnonzero(high > low)

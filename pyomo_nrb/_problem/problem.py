@@ -108,3 +108,9 @@ def linear_system(matrix: Sparse, lower: Vector, upper: Vector) -> Problem:
     """Bounds on the quantities, and nothing else."""
     width = matrix.shape[1]
     return Problem(sparse.csr_array(matrix), lower, upper, ("",) * len(lower), np.zeros(width), np.zeros(width), (), ())
+
+
+def polyhedron(matrix: Sparse, limits: Vector, equality: Mask) -> Problem:
+    """`matrix @ w <= limits` over free columns, with equality where `equality` says so."""
+    free = np.full(matrix.shape[1], np.inf)
+    return linear_system(matrix, np.append(-free, np.where(equality, limits, -np.inf)), np.append(free, limits))

@@ -6,8 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core import Any as AnySet
-from pyomo.core import Constraint, Var, quicksum
+from pyomo.core import Constraint, quicksum
 
 from pyomo_nrb._problem.system import adversary_dual, leader_part
 from pyomo_nrb._transformations.conditions import dual_bounds, write_dual
@@ -43,22 +42,12 @@ class Bilinear(Formulation):
 
     @cached_property
     def _limits(self) -> list[Any]:
-        """The adversary's right-hand sides without delta, which all of this follower's certificates share."""
+        """The adversary's right-hand sides without delta."""
         workspace, system, follower = self.workspace, self.system, self.follower
-        block = workspace.root.optimality[follower.name]
-        if block.component("limit") is None:
-            workspace.add(block, "limit", Var(AnySet, dense=False))
-            workspace.add(block, "limit_definition", Constraint(AnySet))
         leader = leader_part(system, follower)
         expressions = [
             limit - total
             for limit, total in zip(system.limits.tolist(), row_sums(leader, workspace.columns), strict=True)
         ]
         expressions += [combine(follower.cost, self._response)] * self.has_tolerance
-        limits = []
-        for label, expression in zip(self.labels, expressions, strict=True):
-            constant = isinstance(expression, (int, float))
-            if not constant and label not in block.limit:
-                block.limit_definition[label] = block.limit[label] == expression
-            limits.append(expression if constant else block.limit[label])
-        return limits
+        return [self.shared_limit(label, limit) for label, limit in zip(self.labels, expressions, strict=True)]

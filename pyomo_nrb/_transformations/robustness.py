@@ -74,6 +74,18 @@ class Formulation(abc.ABC):
         """Of the adversary's rows."""
         return self.system.labels + (NEAR_OPTIMAL,) * self.has_tolerance
 
+    def shared_limit(self, label: str, expression: Any) -> Any:
+        """A right-hand side as one variable, which all of this follower's certificates share; or as its number."""
+        workspace, block = self.workspace, self.workspace.root.optimality[self.follower.name]
+        if isinstance(expression, (int, float)):
+            return expression
+        if block.component("limit") is None:
+            workspace.add(block, "limit", Var(AnySet, dense=False))
+            workspace.add(block, "limit_definition", Constraint(AnySet))
+        if label not in block.limit:
+            block.limit_definition[label] = block.limit[label] == expression
+        return block.limit[label]
+
     def check(self, protected: Protected) -> None:
         """Refuse a row that it cannot protect."""
         if self.j in self.workspace.reading.programs:

@@ -78,7 +78,9 @@ class Workspace:
         self.proven_infeasible = False
         """Whether it has turned out that no point is bilevel feasible."""
         self.guarded: list[Any] = []
-        """The multipliers that must exceed the margin, and None for each cut that must."""
+        """The multipliers that must exceed the margin."""
+        self.has_strict_cuts = False
+        """Whether some cut must hold by the margin."""
         self.integral: set[int] = set()
         """The ids of continuous variables that take integer values alone."""
         self._undo = undo

@@ -43,6 +43,7 @@ def solve(task: Task) -> Outcome:
 
 class _Generation(Expansion):
     keeps_integers = True
+    unbounded_rounds = 50  # cuts, unlike rows, need not run out
 
     def __init__(self, task: Task, default_solver: str) -> None:
         super().__init__(task, AdversaryKKT, lazily=True, default_solver=default_solver)
@@ -72,8 +73,7 @@ class _Generation(Expansion):
                 cuts = responses.optimality_cuts(found.response, iterate.inspection.examiners[j])
                 progress |= self._add_until_broken(cuts, f"follower '{responses.program.name}'")
         if self.seen_feasible:  # until then, infeasibility must not be blamed on a protected row
-            cases = sorted((case for case in iterate.check.worst_cases if not case.ok), key=lambda case: case.margin)
-            for case in cases[: self.task.config.batch_size]:
+            for case in iterate.broken_cases()[: self.task.config.batch_size]:
                 for j in case.protected.followers:
                     progress |= self._protect(single, iterate, case, j)
         self._try_optimal_responses(single, iterate)
@@ -85,6 +85,9 @@ class _Generation(Expansion):
                 self.offer(trial)
         self.solver.lean = linear and bool(self._rays)
         return progress
+
+    def refine_unbounded(self, single: SingleLevel, iterate: Iterate) -> bool:
+        return not iterate.robust and self.refine(single, iterate)
 
     def _protect(self, single: SingleLevel, iterate: Iterate, case: WorstCase, j: int) -> bool:
         workspace, reading, key = single.workspace, self._reading, (case.protected, j)

@@ -18,7 +18,7 @@ def padded(optimistic: SingleLevel, iterate: Iterate) -> Iterator[Iterate]:
     """Tighten each broken row by its worst rise. That changes with the decision, so each round overshoots more."""
     problem = optimistic.workspace.problem
     for attempt in range(_ROUNDS):
-        cases = [] if iterate.check is None else [case for case in iterate.check.worst_cases if not case.ok]
+        cases = iterate.broken_cases()
         if iterate.point is None or not cases or not all(math.isfinite(case.margin) for case in cases):
             return
         for case in cases:

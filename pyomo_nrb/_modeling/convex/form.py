@@ -6,11 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
 from pyomo_nrb._modeling.convex import atoms
 from pyomo_nrb._modeling.convex.box import Box
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number, is_zero, total
 from pyomo_nrb._modeling.convex.quadratics import as_squares, root
 from pyomo_nrb._problem.cones import Cone
+from pyomo_nrb._problem.problem import Problem, Sparse, polyhedron
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,11 @@ class Form:
         return [row.room for row in self.rows] + [entry for cone in self.cones for entry in cone.entries]
 
     @property
+    def matrix(self) -> Sparse:
+        """Needs `has_numeric_rows`."""
+        return row_matrix(self.rows, len(self.names))
+
+    @property
     def is_polyhedral(self) -> bool:
         return not self.cones and all(row.room.is_affine for row in self.rows)
 
@@ -75,6 +84,19 @@ class Form:
     @property
     def whole_cost(self) -> Function:
         return self.cost + Function(products=tuple((0.5, part, part) for part in self.squares))
+
+
+def row_matrix(rows: list[Row], width: int) -> Sparse:
+    """The paper's B, for rows with numeric slopes."""
+    entries = [(-slope, i, k) for i, row in enumerate(rows) for k, slope in row.room.linear.items()]
+    values, heights, columns = np.array(entries, dtype=float).reshape(-1, 3).T
+    return sparse.csr_array((values, (heights.astype(np.int32), columns.astype(np.int32))), (len(rows), width))
+
+
+def feasible_set(rows: list[Row], width: int) -> Problem:
+    """For rows that are affine, and that the leader does not move."""
+    limits = np.array([row.room.constant for row in rows], dtype=float)
+    return polyhedron(row_matrix(rows, width), limits, np.array([row.equality for row in rows], dtype=bool))
 
 
 class FormBuilder:

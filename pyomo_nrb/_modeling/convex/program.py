@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
-from scipy import sparse
 
 from pyomo_nrb._errors import FollowerNotConvexError, UnsupportedModelError
 from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.convex.box import Box
-from pyomo_nrb._modeling.convex.form import Form, FormBuilder, Row
+from pyomo_nrb._modeling.convex.form import Form, FormBuilder, Row, feasible_set
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number
 from pyomo_nrb._modeling.convex.quadratics import as_cone, as_squares, norm_parts, root
 from pyomo_nrb._modeling.convex.rules import Rules
@@ -26,7 +25,7 @@ from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.bounds import Extent
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._problem.cones import Cone, SecondOrder
-from pyomo_nrb._problem.problem import Follower, Problem, linear_system
+from pyomo_nrb._problem.problem import Follower, Problem
 
 
 class Program:
@@ -162,11 +161,9 @@ class Program:
         functions = [function, *(row.room for row in self.rows)]
         if not all(f.is_affine and f.has_numeric_slopes and is_number(f.constant) for f in functions):
             return False
-        slopes = np.array([[f.linear.get(k, 0.0) for k in range(len(self.variables))] for f in functions])
-        free, least = np.full(len(self.variables), math.inf), [-row.room.constant for row in self.rows]
-        most = np.where([row.equality for row in self.rows], least, math.inf)
-        system = linear_system(sparse.csr_array(slopes[1:]), np.append(-free, least), np.append(free, most))
-        return Extent(system, Clock()).maximum(slopes[0], function.constant, padding=0).value > tolerances.VERIFY
+        slopes = np.array([function.linear.get(k, 0.0) for k in range(len(self.variables))])
+        extent = Extent(feasible_set(self.rows, len(slopes)), Clock())
+        return extent.maximum(slopes, function.constant, padding=0).value > tolerances.VERIFY
 
     def _sides(self, problem: Problem, quantity: int, source: Any) -> Iterator[Row]:
         if quantity < problem.width:

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core import Any as AnySet
 from pyomo.core import Constraint, Var, quicksum
 from pyomo.repn import generate_standard_repn
 from scipy import linalg
@@ -115,20 +114,12 @@ class ConicCertificate(ConvexFormulation):
         block.certificate = Constraint(expr=value <= conditions.weight * reached)
 
     def _limit(self, label: str, expression: Any) -> Any:
-        """All of this follower's certificates share them."""
-        workspace, block = self.workspace, self.workspace.root.optimality[self.follower.name]
-        if is_number(expression):
-            return expression
-        if block.component("limit") is None:
-            workspace.add(block, "limit", Var(AnySet, dense=False))
-            workspace.add(block, "limit_definition", Constraint(AnySet))
-        if label not in block.limit:
-            block.limit_definition[label] = block.limit[label] == expression
-            form = workspace.reading.programs[self.j].smooth
+        limit, form = self.shared_limit(label, expression), self.workspace.reading.programs[self.j].smooth
+        if not is_number(limit):
             if label == NEAR_OPTIMAL and is_priced(form):  # the dual objective's own range is unbounded
-                expression = form.cost.at(workspace.record.points[self.follower.name]) + self.delta
-            block.limit[label].bounds = range_of(expression)
-        return block.limit[label]
+                expression = form.cost.at(self.workspace.record.points[self.follower.name]) + self.delta
+            limit.bounds = range_of(expression)
+        return limit
 
 
 class ConvexAdversaryKKT(ConvexFormulation):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,13 +14,12 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from scipy import linalg
 
 from pyomo_nrb._errors import UnsupportedModelError
-from pyomo_nrb._modeling.convex.form import Form
+from pyomo_nrb._modeling.convex.form import Form, row_matrix
 from pyomo_nrb._modeling.convex.function import Function, is_number, is_zero, simplified, times
 from pyomo_nrb._modeling.expressions import quietly, range_of, shorten
 from pyomo_nrb._numerics.bounds import Bound
 from pyomo_nrb._problem.cones import Cone
 from pyomo_nrb._transformations.conditions import write_complementarity
-from pyomo_nrb._transformations.general.ranges import row_matrix
 from pyomo_nrb._transformations.workspace import Workspace, combine
 
 _DENSE = 10**7  # entries
@@ -206,7 +204,7 @@ def _implied_equalities(form: Form) -> list[int]:
     rows = [i for i, row in enumerate(form.rows) if row.equality and row.room.has_numeric_slopes]
     if len(rows) < 2 or len(rows) * len(form.names) > _DENSE:
         return []
-    matrix = row_matrix(dataclasses.replace(form, rows=[form.rows[i] for i in rows])).toarray()
+    matrix = row_matrix([form.rows[i] for i in rows], len(form.names)).toarray()
     sizes = np.abs(matrix).max(axis=1, keepdims=True)
     triangle, order = linalg.qr((matrix / np.where(sizes > 0, sizes, 1)).T, mode="r", pivoting=True)
     return [rows[i] for i in order[int((np.abs(np.diag(triangle)) > 1e-13).sum()) :]]

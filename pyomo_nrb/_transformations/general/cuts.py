@@ -36,9 +36,6 @@ class Cuts:
         self._blocks = workspace.add(workspace.root, "cuts", Block(AnySet))
         self._seen: set[str] = set()
 
-    def __len__(self) -> int:
-        return len(self._blocks)
-
     def require_one(self, options: Iterable[Option], subject: str) -> bool:
         """Returns whether the cut is new, and the model's current values break it."""
         workspace, kept, breaks = self._workspace, [], True
@@ -64,7 +61,7 @@ class Cuts:
         for i, (expression, needs_margin) in enumerate(kept):
             if needs_margin:
                 expression -= workspace.root.margin
-                workspace.guarded.append(None)
+                workspace.has_strict_cuts = True
             shortfall, deepest = block.shortfall[i], maximum(workspace, -expression)
             block.definition[i] = shortfall <= expression
             if deepest.value < math.inf:

@@ -18,7 +18,7 @@ from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import range_of
 from pyomo_nrb._numerics.bounds import independent_parts
 from pyomo_nrb._transformations.general.conditions import Conditions, new_point
-from pyomo_nrb._transformations.general.ranges import kkt_bounds, row_matrix
+from pyomo_nrb._transformations.general.ranges import kkt_bounds
 from pyomo_nrb._transformations.workspace import Workspace
 
 
@@ -71,7 +71,7 @@ def _relax_strong_duality(workspace: Workspace, j: int, block: Any) -> None:
             if math.isfinite(p) and math.isfinite(q):
                 plane = p * point[k] + q * price - p * q
                 block.envelope.add(payment >= plane if i == m else payment <= plane)
-    for rows, columns in independent_parts(row_matrix(form)):
+    for rows, columns in independent_parts(form.matrix):
         if set(priced).intersection(columns.tolist()):
             cost = quicksum(terms.get(k, 0.0) for k in columns.tolist())
             block.duality.add(cost == optimal_cost(workspace, j, rows.tolist()))

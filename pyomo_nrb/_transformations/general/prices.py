@@ -9,15 +9,15 @@ from pyomo.core import Constraint, Var, quicksum
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_nrb._errors import UnsupportedModelError
+from pyomo_nrb._modeling.convex.form import feasible_set
 from pyomo_nrb._modeling.convex.function import times
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.bounds import Extent
-from pyomo_nrb._problem.problem import Protected, linear_system
+from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.general.adversary import ConicCertificate, ConvexFormulation
 from pyomo_nrb._transformations.general.conditions import Conditions
 from pyomo_nrb._transformations.general.optimality import is_priced
-from pyomo_nrb._transformations.general.ranges import row_matrix
 from pyomo_nrb._transformations.robustness import Duty
 
 
@@ -84,11 +84,7 @@ class PriceCertificate(ConvexFormulation):
     def _range(self, duty: Duty) -> tuple[float, float]:
         """Of the follower's part of the row, over its whole feasible set."""
         form = self.workspace.reading.programs[self.j].smooth
-        free, limits = np.full(len(form.names), math.inf), np.array([row.room.constant for row in form.rows])
-        lower = np.where([row.equality for row in form.rows], limits, -math.inf)
-        extent = Extent(
-            linear_system(row_matrix(form), np.append(-free, lower), np.append(free, limits)), self.workspace.clock
-        )
+        extent = Extent(feasible_set(form.rows, len(form.names)), self.workspace.clock)
         direction = np.append(duty.direction, np.zeros(len(form.definitions)))
         lowest, highest = -extent.maximum(-direction, padding=0).value, extent.maximum(direction, padding=0).value
         return (lowest, highest) if lowest <= highest else (highest, highest) if highest > -math.inf else (0.0, 0.0)

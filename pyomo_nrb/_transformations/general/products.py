@@ -13,7 +13,7 @@ from pyomo.repn import generate_standard_repn
 from pyomo_nrb._modeling.expressions import linear_form, range_of
 from pyomo_nrb._numerics.bounds import independent_parts
 from pyomo_nrb._transformations.general.optimality import optimal_cost
-from pyomo_nrb._transformations.general.ranges import interval, row_matrix
+from pyomo_nrb._transformations.general.ranges import interval
 from pyomo_nrb._transformations.workspace import Workspace
 
 _BITS = 12  # more would make a weaker MILP than the product is for a global solver
@@ -136,7 +136,7 @@ def _revenues(workspace: Workspace) -> Iterator[tuple[_Products, Any]]:
         form = program.smooth
         if not form.is_quadratic or form.squares or not form.has_numeric_rows:
             continue
-        for rows, columns in independent_parts(row_matrix(form)):
+        for rows, columns in independent_parts(form.matrix):
             cost = generate_standard_repn(quicksum(form.cost.linear.get(k, 0.0) * point[k] for k in columns.tolist()))
             paid = _products(zip(cost.quadratic_coefs, cost.quadratic_vars, strict=True))
             if (

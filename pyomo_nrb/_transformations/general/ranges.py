@@ -8,13 +8,10 @@ from typing import Any
 
 import numpy as np
 from pyomo.repn import generate_standard_repn
-from scipy import sparse
 
-from pyomo_nrb._modeling.convex.form import Form
 from pyomo_nrb._modeling.expressions import range_of, shorten
 from pyomo_nrb._numerics.bounds import Bound
 from pyomo_nrb._numerics.price_bounds import over_fixed_set, over_moving_set
-from pyomo_nrb._problem.problem import Sparse
 from pyomo_nrb._transformations.workspace import UNDERIVED, Workspace
 
 
@@ -39,15 +36,6 @@ def interval(workspace: Workspace, expression: Any, padding: float = 1e-6) -> tu
     return (lower, upper) if lower <= upper else (0.0, 0.0)  # an empty relaxation allows any bounds
 
 
-def row_matrix(form: Form) -> Sparse:
-    """The paper's B, for a form with numeric rows."""
-    entries = [(-slope, i, k) for i, row in enumerate(form.rows) for k, slope in row.room.linear.items()]
-    values, rows, columns = np.array(entries, dtype=float).reshape(-1, 3).T
-    return sparse.csr_array(
-        (values, (rows.astype(np.int32), columns.astype(np.int32))), (len(form.rows), len(form.names))
-    )
-
-
 def kkt_bounds(
     workspace: Workspace, j: int, rooms: Sequence[Any], gradient: Sequence[Any]
 ) -> tuple[list[Bound], list[Bound]]:
@@ -65,7 +53,7 @@ def kkt_bounds(
     if not np.isfinite(box).all():
         name = form.names[int(np.isfinite(box).all(axis=0).argmin())]
         return slacks, [Bound(math.inf, f"the marginal cost of '{name}' is unbounded")] * len(rooms)
-    matrix, equality = row_matrix(form), np.array([row.equality for row in form.rows], dtype=bool)
+    matrix, equality = form.matrix, np.array([row.equality for row in form.rows], dtype=bool)
     multipliers = [Bound(math.inf)] * len(rooms)
     if form.has_fixed_set:
         limits = np.array([row.room.constant for row in form.rows], dtype=float)
