@@ -245,8 +245,9 @@ def test_bad_options(options, message):
 
 @pytest.mark.parametrize("action", [verify, solve, lambda block: transform(block, "nrb.extended")])
 def test_the_follower_is_not_taken_for_the_model(action):
+    m = bounded_example()  # a block holds its parent weakly, so the model must stay referenced
     with pytest.raises(ModelError, match=r"outside that block.*targets="):
-        action(bounded_example().follower)
+        action(m.follower)
 
 
 @pytest.mark.parametrize("method", ["branch", "adversary_kkt"])
