@@ -11,6 +11,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Var, maximize
 
 from pyomo_nrb._analysis.copies import Copy, Values
+from pyomo_nrb._analysis.report import as_html
 from pyomo_nrb._analysis.verify import report_on
 from pyomo_nrb._checking.point import Inspection
 from pyomo_nrb._errors import ModelError
@@ -38,6 +39,10 @@ class Radius:
     bound: float
     message: str
 
+    def _repr_html_(self) -> str:
+        summary = ("status", "radius", "bound"), [(self.status, self.value, self.bound)]
+        return as_html([summary, self.message, (("variable", "value"), list((self.point or {}).items()))])
+
 
 @dataclass(frozen=True)
 class DecisionRadius:
@@ -47,6 +52,12 @@ class DecisionRadius:
     """The constraint that breaks first. None if none ever does."""
     rows: dict[str, float | None]
     """The same for each protected constraint."""
+
+    def _repr_html_(self) -> str:
+        rows = sorted(self.rows.items(), key=lambda row: _order(row[1]))
+        first = "No constraint ever breaks." if self.row is None else f"'{self.row}' breaks first."
+        cells = [(name, "breaks at a tie" if delta is None else delta) for name, delta in rows]
+        return as_html([first, (("protected", "largest delta"), cells)])
 
 
 def radius(model: Any, follower: Any = None, **options: Any) -> Radius:

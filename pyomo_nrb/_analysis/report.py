@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import html
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 _SHOWN_VALUES = 8
+
+Part = str | tuple[Sequence[str], Sequence[Sequence[object]]]
+"""A sentence, or a table's header and rows."""
 
 
 @dataclass(frozen=True)
@@ -77,41 +81,68 @@ class Report:
         return self.ok
 
     def __str__(self) -> str:
-        lines = ["Verified: feasible, optimal for the follower, and robust." if self.ok else "NOT verified."]
+        return "\n".join(line for part in self._parts() for line in ([part] if isinstance(part, str) else table(*part)))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._parts())
+
+    def _parts(self) -> list[Part]:
+        parts: list[Part] = [
+            "Verified: feasible, optimal for the follower, and robust." if self.ok else "NOT verified."
+        ]
         if self.objective is not None:
             worst = "" if self.worst_objective is None else f", at worst {self.worst_objective:.10g}"
-            lines.append(f"Leader's objective: {self.objective:.10g}{worst}")
+            parts.append(f"Leader's objective: {self.objective:.10g}{worst}")
         extent = {True: "bounded", False: "unbounded", None: "-"}
-        lines += table(
-            ("follower", "delta", "objective", "optimum", "gap", "near-optimal set", ""),
-            [
-                (f.name, f.delta, f.objective, f.optimum, f.gap, extent[f.near_optimal_set_bounded], _mark(f.ok))
-                for f in self.followers
-            ],
-        )
-        lines += table(
-            ("protected", "value", "worst case", "", "bound", "margin", "safe distance", ""),
-            [
-                (c.name, c.value, c.worst_case, c.sense, c.bound, c.margin, c.safe_distance, _mark(c.ok))
-                for c in self.constraints
-            ],
-        )
-        lines += [f"'{c.name}' breaks at {_values(c.response)}" for c in self.constraints if not c.ok and c.response]
-        lines += table(("violated", "by"), [(v.name, v.amount) for v in self.violations])
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        followers = [
+            (f.name, f.delta, f.objective, f.optimum, f.gap, extent[f.near_optimal_set_bounded], _mark(f.ok))
+            for f in self.followers
+        ]
+        constraints = [
+            (c.name, c.value, c.worst_case, c.sense, c.bound, c.margin, c.safe_distance, _mark(c.ok))
+            for c in self.constraints
+        ]
+        return [
+            *parts,
+            (("follower", "delta", "objective", "optimum", "gap", "near-optimal set", ""), followers),
+            (("protected", "value", "worst case", "", "bound", "margin", "safe distance", ""), constraints),
+            *(f"'{c.name}' breaks at {_values(c.response)}" for c in self.constraints if not c.ok and c.response),
+            (("violated", "by"), [(v.name, v.amount) for v in self.violations]),
+            *(f"Note: {note}" for note in self.notes),
+        ]
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
     """Aligned lines after a blank one; nothing if there are no rows."""
     if not rows:
         return []
-    cells = [
-        list(header),
-        *([f"{x + 0.0:.8g}" if isinstance(x, float) else str(x) for x in row] for row in rows),
-    ]
+    cells = [list(header), *([_cell(x) for x in row] for row in rows)]
     widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
     justified = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
     return ["", *("  ".join(row).rstrip() for row in justified)]
+
+
+def as_html(parts: Sequence[Part]) -> str:
+    """For Jupyter. The classes keep MathJax away from a name with dollar signs."""
+    body = "".join(f"<p>{html.escape(p)}</p>" if isinstance(p, str) else _html_table(*p) for p in parts)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _html_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    def line(tag: str, row: Sequence[object]) -> str:
+        first, *rest = (html.escape(_cell(x)) for x in row)
+        cells = "".join(f'<{tag} style="text-align: right">{text}</{tag}>' for text in rest)
+        weight = ' style="font-weight: bold"' * (row[-1] == _mark(False))
+        return f'<tr{weight}><{tag} style="text-align: left">{first}</{tag}>{cells}</tr>'
+
+    if not rows:
+        return ""
+    body = "".join(line("td", row) for row in rows)
+    return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+
+
+def _cell(entry: object) -> str:
+    return f"{entry + 0.0:.8g}" if isinstance(entry, float) else str(entry)
 
 
 def _mark(ok: bool) -> str:
