@@ -25,6 +25,9 @@ from pyomo_nrb._files.instance import read_instance
 from pyomo_nrb._files.sets import mips_instances, random_instance
 from pyomo_nrb._modeling.block import NearOptimalRobustLowerLevel
 from pyomo_nrb._modeling.cone_helpers import exponential_cone, power_cone
+from pyomo_nrb._plots.geometry import plot_geometry
+from pyomo_nrb._plots.margins import plot_margins
+from pyomo_nrb._plots.sweep import plot_sweep
 from pyomo_nrb._version import __version__
 
 __all__ = [
@@ -47,6 +50,9 @@ __all__ = [
     "decision_radius",
     "exponential_cone",
     "mips_instances",
+    "plot_geometry",
+    "plot_margins",
+    "plot_sweep",
     "power_cone",
     "radius",
     "random_instance",

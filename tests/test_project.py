@@ -18,6 +18,7 @@ LAYERS = [
     ["_checking"],
     ["_methods"],
     ["_solver", "_analysis"],
+    ["_plots"],
     ["_files", "_cli", "__init__", "__main__"],
 ]
 
