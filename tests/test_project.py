@@ -1,11 +1,15 @@
 """The manual's code runs, and imports follow the architecture."""
 
 import ast
+import inspect
 import re
 import runpy
 from pathlib import Path
 
+import pyomo.environ as pyo
 import pytest
+
+import pyomo_nrb
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
@@ -34,6 +38,24 @@ def test_the_manual(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     assert "assert " in code_of(page)
     exec(code_of(page), {})
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    parameters = inspect.signature(pyomo_nrb.NearOptimalRobustLowerLevel.__init__).parameters.values()
+    names = [*pyomo_nrb.__all__, *(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)]
+    names += [name for name in pyo.TransformationFactory if name.startswith("nrb.")]
+    assert [name for name in names if not re.search(f"`{re.escape(name)}[`(]", page)] == []
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], (page.name, anchor)
 
 
 def test_the_example(capsys):
