@@ -23,6 +23,7 @@ from pyomo_nrb._errors import (
 )
 from pyomo_nrb._files.instance import read_instance
 from pyomo_nrb._files.sets import mips_instances, random_instance
+from pyomo_nrb._files.writing import write_instance
 from pyomo_nrb._modeling.block import NearOptimalRobustLowerLevel
 from pyomo_nrb._modeling.cone_helpers import exponential_cone, power_cone
 from pyomo_nrb._version import __version__
@@ -54,4 +55,5 @@ __all__ = [
     "relative_delta",
     "sweep",
     "verify",
+    "write_instance",
 ]

@@ -22,7 +22,7 @@ class OptionError(NRBError, ValueError):
 
 
 class InstanceFileError(NRBError, ValueError):
-    """An instance file is missing or malformed."""
+    """A file is missing or malformed, or cannot be written."""
 
 
 class VertexLimitError(NRBError):

@@ -1,3 +1,4 @@
+import functools
 import os
 import shutil
 import sysconfig
@@ -5,6 +6,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
+from instances import save
 
 
 @pytest.fixture(scope="session")
@@ -14,6 +16,12 @@ def shared():
     if not folder:
         pytest.skip("set PYOMO_NRB_DATA to the folder of public instances")
     return Path(folder)
+
+
+@pytest.fixture
+def files(tmp_path):
+    """Saves an instance's two files, and returns the path of the model file."""
+    return functools.partial(save, tmp_path)
 
 
 @pytest.fixture

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 from pyomo.core import ConcreteModel, Constraint, Integers, Objective, Var, maximize, minimize, quicksum
 
-from pyomo_nrb._errors import InstanceFileError
 from pyomo_nrb._files.auxiliary import Auxiliary, read_auxiliary
-from pyomo_nrb._files.matrix import MatrixFile, read_matrix, without_gzip
+from pyomo_nrb._files.locating import locate
+from pyomo_nrb._files.lp import read_lp
+from pyomo_nrb._files.matrix import MatrixFile
+from pyomo_nrb._files.mps import read_mps
+from pyomo_nrb._files.text import AUXILIARY_LIMIT, MODEL_LIMIT, FilePath, Text, suffix_of, without_gzip
 from pyomo_nrb._modeling.block import NearOptimalRobustLowerLevel
-
-FilePath = str | os.PathLike[str]
 
 
 def read_instance(
@@ -23,8 +22,9 @@ def read_instance(
     """Read a bilevel instance in the format of BilevelLib and MibS.
 
     Args:
-        path: An MPS or LP file with both levels' variables and rows, and the leader's objective.
-        aux: The auxiliary file that marks the follower's part. Default: the .aux or .txt file beside `path`.
+        path: An MPS or LP file with both levels' variables and rows, and the leader's objective. Or else the
+            auxiliary file, which marks the follower's part.
+        aux: The other of the two. Default: the one that the auxiliary file names, or the one beside `path`.
         delta: The follower's tolerance. None is the optimistic problem.
         relax_integrality: Make every variable of both levels continuous, keeping its bounds.
 
@@ -36,12 +36,14 @@ def read_instance(
 
 
 def read_files(path: FilePath, aux: FilePath | None) -> tuple[MatrixFile, Auxiliary]:
-    model = read_matrix(Path(path))
-    return model, read_auxiliary(_beside(Path(path)) if aux is None else Path(aux), model)
+    path, aux = locate(path, aux)
+    model = (read_mps if suffix_of(path) == ".mps" else read_lp)(Text(path, MODEL_LIMIT))
+    return read_auxiliary(Text(aux, AUXILIARY_LIMIT), model)
 
 
 def build_model(file: MatrixFile, auxiliary: Auxiliary, delta: Any, relax_integrality: bool) -> Any:
     model = ConcreteModel(name=without_gzip(file.path).stem)
+    model._nrb_from_file = True
     own_columns, own_rows = set(auxiliary.columns), set(auxiliary.rows)
     model.x = Var([name for j, name in enumerate(file.columns) if j not in own_columns])
     model.follower = follower = NearOptimalRobustLowerLevel(delta=delta)
@@ -76,14 +78,13 @@ def build_model(file: MatrixFile, auxiliary: Auxiliary, delta: Any, relax_integr
     return model
 
 
-def _beside(path: Path) -> Path:
-    plain = without_gzip(path)
-    for suffix in (".aux", ".txt", ".AUX", ".TXT", ".aux.gz"):
-        if plain.with_suffix(suffix).is_file():
-            return plain.with_suffix(suffix)
-    raise InstanceFileError(
-        f"{path}: has no auxiliary file {plain.with_suffix('.aux').name} beside it. Name one with aux= or --aux."
-    )
+def name_in_file(component: Any, model: Any) -> str:
+    """The name that a variable or constraint had in the model's file; Pyomo's, if it came from none."""
+    if getattr(model, "_nrb_from_file", False) and isinstance(component.index(), str):
+        parent, block = component.parent_component(), component.parent_block()
+        if parent.local_name in ("x", "y", "rows") and (block is model or block is model.component("follower")):
+            return str(component.index())
+    return str(component.name)
 
 
 def _finite(bound: float) -> float | None:

@@ -1,22 +1,22 @@
-"""Read an MPS or LP file with HiGHS."""
+"""What a model file holds, and a draft of it for the readers to fill in.
+
+The readers are our own because HiGHS's give no line numbers, and go on in silence past faults that change the
+model: an entry without its number, a misspelt OBJSENSE or bound, a constant on the left of an LP row.
+"""
 
 from __future__ import annotations
 
-import re
-import tempfile
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from pathlib import Path
 
-import highspy
 import numpy as np
 from scipy import sparse
 
-from pyomo_nrb._errors import InstanceFileError
-from pyomo_nrb._files.text import read_text
+from pyomo_nrb._files.text import Text, quoted
 from pyomo_nrb._problem.problem import Mask, Sparse, Vector
 
-FORMATS = (".mps", ".lp")
-_LOSSY = re.compile(r"not defined|duplicate.*: ignored|[1-9]\d* (undefined|duplicate)", re.IGNORECASE)
+NOT_LINEAR = "Only linear instances, with continuous and integer variables, are read."
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,67 +33,57 @@ class MatrixFile:
     cost: Vector
     offset: float
     maximise: bool
-    free_rows: list[str]
-    """Objective rows after the first, which HiGHS drops."""
+    free_rows: dict[str, int] = field(default_factory=dict)
+    """The N rows other than the objective, which are dropped, each with the number of rows before it."""
 
 
-def without_gzip(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+class Draft:
+    """Columns and rows are numbered in the order in which the file first names them."""
 
+    def __init__(self, text: Text) -> None:
+        self.text = text
+        self.columns: dict[str, int] = {}
+        self.rows: dict[str, int] = {}
+        self.free_rows: dict[str, int] = {}
+        self.entries: tuple[list[float], list[int], list[int]] = ([], [], [])
+        self.cost: dict[int, float] = {}
+        self.lower: dict[int, float] = {}
+        self.upper: dict[int, float] = {}
+        self.integer: set[int] = set()
+        self.row_bounds: dict[int, tuple[float, float]] = {}
+        self.offset, self.maximise = 0.0, False
 
-def read_matrix(path: Path) -> MatrixFile:
-    suffix = without_gzip(path).suffix.lower()
-    text = read_text(path)
-    if suffix not in FORMATS:
-        raise InstanceFileError(f"{path}: is not named as a model file. Pass a .mps or .lp file, gzipped or not.")
-    last = "ENDATA" if suffix == ".mps" else "END"
-    if not re.search(rf"^\s*{last}\s*$", text, re.IGNORECASE | re.MULTILINE):
-        raise InstanceFileError(f"{path}:{text.count(chr(10)) + 1}: ends without {last}. Is the file complete?")
+    def add_entry(self, row: int, column: int, value: float) -> None:
+        if value:
+            values, rows, columns = self.entries
+            values.append(value)
+            rows.append(row)
+            columns.append(column)
 
-    highs = highspy.Highs()
-    highs.setOptionValue("log_to_console", False)
-    highs.setOptionValue("small_matrix_value", 1e-12)
-    # HiGHS reads paths alone, knows one encoding, and reports faults only in its log.
-    with tempfile.TemporaryDirectory() as folder:
-        copy, log = Path(folder, "model" + suffix), Path(folder, "log")
-        copy.write_text(text, encoding="utf-8")
-        highs.setOptionValue("log_file", str(log))
-        status = highs.readModel(str(copy))
-        highs.setOptionValue("log_file", "")
-        complaints = re.findall(r"^(?:ERROR|WARNING): *(.+)", log.read_text("utf-8", "replace"), re.MULTILINE)
-    # A warning of this kind means that HiGHS went on with a different model than the file states.
-    ignored = [complaint for complaint in complaints if _LOSSY.search(complaint)]
-    lp = highs.getLp()
-    if status == highspy.HighsStatus.kError or ignored or not lp.num_col_:
-        reason = (ignored or complaints or ["no variables"])[0].replace(str(copy), path.name)
-        raise InstanceFileError(f"{path}: is not a valid {suffix[1:].upper()} file ({reason}). Correct the file.")
+    def require_attainable(self, line: int, name: str, lower: float, upper: float) -> None:
+        if lower == math.inf or upper == -math.inf:
+            raise self.text.error(line, f"{quoted(name)} would have to be infinite. Correct the number or its sign.")
 
-    kinds = list(lp.integrality_) or [highspy.HighsVarType.kContinuous] * lp.num_col_
-    if highs.getHessianNumNz() or not set(kinds) <= {
-        highspy.HighsVarType.kContinuous,
-        highspy.HighsVarType.kInteger,
-    }:
-        raise InstanceFileError(f"{path}: has quadratic or semi-continuous parts. Only linear instances are read.")
-    columns, rows = list(lp.col_names_), list(lp.row_names_)
-    if len(set(columns)) != lp.num_col_ or len(set(rows)) != lp.num_row_:
-        raise InstanceFileError(f"{path}: repeats a row or column name. Give each a name of its own.")
-    entries = lp.a_matrix_
-    matrix = sparse.csc_array((entries.value_, entries.index_, entries.start_), shape=(lp.num_row_, lp.num_col_))
-    return MatrixFile(
-        path=path,
-        columns=columns,
-        rows=rows,
-        matrix=sparse.csr_array(matrix),
-        column_bounds=(np.array(lp.col_lower_), np.array(lp.col_upper_)),
-        row_bounds=(np.array(lp.row_lower_), np.array(lp.row_upper_)),
-        integer=np.array([kind == highspy.HighsVarType.kInteger for kind in kinds]),
-        cost=np.array(lp.col_cost_),
-        offset=lp.offset_,
-        maximise=lp.sense_ == highspy.ObjSense.kMaximize,
-        free_rows=_free_rows(text) if suffix == ".mps" else [],
-    )
+    def finished(self) -> MatrixFile:
+        width, height = len(self.columns), len(self.rows)
+        if not width:
+            raise self.text.error(self.text.last_line, "the file has no variables. Is it complete?")
 
+        def dense(values: dict[int, float], default: float) -> Vector:
+            return np.array([values.get(j, default) for j in range(width)], dtype=float)
 
-def _free_rows(text: str) -> list[str]:
-    header = re.split(r"^\s*COLUMNS\s*$", text, maxsplit=1, flags=re.IGNORECASE | re.MULTILINE)[0]
-    return re.findall(r"^[ \t]*N[ \t]+(\S.*?)[ \t]*$", header, re.IGNORECASE | re.MULTILINE)[1:]
+        values, rows, columns = self.entries
+        lower, upper = np.array([self.row_bounds[i] for i in range(height)], dtype=float).reshape(-1, 2).T
+        return MatrixFile(
+            path=self.text.path,
+            columns=list(self.columns),
+            rows=list(self.rows),
+            matrix=sparse.csr_array((values, (rows, columns)), shape=(height, width), dtype=float),
+            column_bounds=(dense(self.lower, 0.0), dense(self.upper, math.inf)),
+            row_bounds=(lower, upper),
+            integer=np.array([j in self.integer for j in range(width)]),
+            cost=dense(self.cost, 0.0),
+            offset=self.offset,
+            maximise=self.maximise,
+            free_rows=self.free_rows,
+        )

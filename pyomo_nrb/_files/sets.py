@@ -13,8 +13,9 @@ from scipy import sparse
 
 from pyomo_nrb._errors import InstanceFileError, OptionError
 from pyomo_nrb._files.auxiliary import Auxiliary
-from pyomo_nrb._files.instance import FilePath, build_model, read_files
+from pyomo_nrb._files.instance import build_model, read_files
 from pyomo_nrb._files.matrix import MatrixFile
+from pyomo_nrb._files.text import FilePath
 
 _SIZES = {"small": (5, 5, 5, 5), "medium": (10, 10, 10, 10), "large": (20, 10, 20, 20)}
 """Leader rows, follower rows, follower variables, leader variables."""
@@ -69,7 +70,6 @@ def random_instance(size: str = "small", seed: int = 0, delta: Any = None, signe
         cost=cost,
         offset=0.0,
         maximise=False,
-        free_rows=[],
     )
     auxiliary = Auxiliary(list(range(leaders, width)), list(range(upper_rows, height)), own_cost.tolist(), False)
     return build_model(file, auxiliary, delta, relax_integrality=True)

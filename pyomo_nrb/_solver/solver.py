@@ -6,11 +6,12 @@ import datetime
 from typing import Any
 
 from pyomo.common.collections import Bunch, ComponentMap
+from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
-from pyomo.opt import SolutionStatus, SolverStatus, TerminationCondition
+from pyomo.opt import OptSolver, SolutionStatus, SolverStatus, TerminationCondition
 
 from pyomo_nrb._analysis.logic import require_known_logic
 from pyomo_nrb._methods.outcome import Status
@@ -90,6 +91,15 @@ class LegacySolver(LegacySolverWrapper, Solver):
     """For `pyomo.environ.SolverFactory`. Pyomo's own wrapper rejects our keywords and drops `extra_info`."""
 
     _NO_FILES = ("keepfiles", "logfile", "solnfile", "report_timing", "solver_io", "suffixes")
+    _for_command = False
+
+    def set_options(self, options: Any) -> None:
+        """From `pyomo solve`, which passes a CONFIG block and then a string such as "method=lazy timelimit=60"."""
+        self._for_command |= isinstance(options, ConfigDict)
+        given = OptSolver._options_string_to_dict(options) if isinstance(options, str) else options
+        for name, value in given.items():
+            if value is not None:
+                self.options[name] = value
 
     def solve(self, model: Any, **keywords: Any) -> Any:
         keywords = {name: value for name, value in keywords.items() if name not in self._NO_FILES}
@@ -122,7 +132,12 @@ class LegacySolver(LegacySolverWrapper, Solver):
             problem, bounds = legacy.problem, [results.objective_bound, results.incumbent_objective]
             problem.number_of_objectives, problem.sense = 1, objective.sense
             problem.lower_bound, problem.upper_bound = bounds[:: int(objective.sense)]
-        legacy = self._solution_handler(config.load_solutions, model, results, legacy, solution)
+        # `pyomo solve` writes its results file from `model.solutions`, which a script has no use for.
+        recorded = self._for_command and config.load_solutions and results.incumbent_objective is not None
+        legacy = self._solution_handler(config.load_solutions and not recorded, model, results, legacy, solution)
+        if recorded:
+            model.solutions.add_symbol_map(legacy.__dict__.pop("_smap"))
+            model.solutions.add_solution(solution, legacy._smap_id)
         legacy.__dict__["extra_info"] = Bunch(**results.extra_info.value())
         return legacy
 
