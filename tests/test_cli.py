@@ -16,7 +16,7 @@ from instances import INTERDICTION, KNAPSACK, LP, MPS
 from routes import solve
 
 from pyomo_nrb import __version__, random_instance, read_instance, write_instance
-from pyomo_nrb._cli import console, main
+from pyomo_nrb._cli import main, progress
 
 ROOT = Path(__file__).parent.parent
 
@@ -95,12 +95,27 @@ def test_version(capfd):
 
 def test_progress_is_for_long_runs(files, run, monkeypatch):
     command = ("solve", files(), "--delta", 1, "--json")
-    monkeypatch.setattr(console, "_PATIENCE", 3600)
+    monkeypatch.setattr(progress, "_PATIENCE", 3600)
     assert run(*command).err == "" and "incumbent" in run(*command, "--verbose").err
-    monkeypatch.setattr(console, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
     output = run(*command)
     assert all(word in output.err for word in ("nodes", "incumbent", "bound", "gap")) and json.loads(output.out)
     assert run(*command, "--quiet").err == ""
+
+
+def test_a_solvers_log_is_for_long_steps(monkeypatch):
+    shown, now = [], [0.0]
+    monkeypatch.setattr(progress, "monotonic", lambda: now[0])
+    stream = progress.Progress(quiet=False, verbose=False, show=shown.append)
+    for now[0], write, text in [
+        (0.0, stream.write_own, "start "),
+        (0.5, stream.write, "short step "),
+        (1.5, stream.write_own, "round "),
+        (2.0, stream.write, "long "),
+        (9.0, stream.write, "step"),
+    ]:
+        write(text)
+    assert "".join(shown) == "start round long step"
 
 
 def test_another_solvers_log_stays_off_standard_output(files, run):

@@ -45,5 +45,5 @@ def _parser() -> argparse.ArgumentParser:
         module.declare(command)
         noise = command.add_mutually_exclusive_group()
         noise.add_argument("-q", "--quiet", action="store_true", help="show no progress and no warnings")
-        noise.add_argument("-v", "--verbose", action="store_true", help="show progress even if the run is short")
+        noise.add_argument("-v", "--verbose", action="store_true", help="show all progress at once, with solvers' logs")
     return parser

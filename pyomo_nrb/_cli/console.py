@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import io
 import logging
 import os
 import sys
-import threading
+from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout, suppress
 from typing import Any, TextIO
 
+from pyomo_nrb._cli.progress import Progress
 from pyomo_nrb._errors import InstanceFileError
-
-_PATIENCE = 1.0
-"""A run that is over within this many seconds shows no progress."""
 
 
 class Console:
@@ -25,19 +22,10 @@ class Console:
     def __enter__(self) -> Console:
         stack, self._stdout = self._stack, sys.stdout
         self._stderr = self._own_stderr()
-        self.progress = _Progress(None if self._quiet else self._stderr)
-        if self._verbose:
-            self.progress.release()
-        timer = threading.Timer(_PATIENCE, self.progress.release)
-        timer.start()
-        stack.callback(timer.join)
-        stack.callback(timer.cancel)
+        self.progress = Progress(self._quiet, self._verbose, self._say)
+        stack.enter_context(self.progress.watched())
         stack.enter_context(redirect_stdout(self.progress))
-        warnings = _Progress(self._stderr)
-        warnings.release()
-        handler = logging.StreamHandler(warnings)  # with one on the root, Pyomo's own keeps silent
-        handler.setFormatter(logging.Formatter("pyomo-nrb: warning: %(message)s"))
-        handler.setLevel(logging.CRITICAL if self._quiet else logging.WARNING)
+        handler = _Warnings(self.note)  # with a handler on the root, Pyomo's own keeps silent
         logging.root.addHandler(handler)
         stack.callback(logging.root.removeHandler, handler)
         return self
@@ -67,9 +55,12 @@ class Console:
             self.error(text)
 
     def error(self, text: str) -> None:
+        self._say(f"pyomo-nrb: {' '.join(text.splitlines())}\n")
+
+    def _say(self, text: str) -> None:
         if self._stderr is not None:
-            with suppress(OSError):
-                _write(self._stderr, f"pyomo-nrb: {' '.join(text.splitlines())}\n")
+            with suppress(OSError):  # a failure to show progress never stops a solve
+                _write(self._stderr, text)
 
     def _own_stderr(self) -> TextIO | None:
         """Pyomo captures descriptor 2 during a solve, and would feed our copy of the log back to us."""
@@ -81,25 +72,13 @@ class Console:
         return self._stack.enter_context(copy)
 
 
-class _Progress(io.TextIOBase):
-    """Holds its text back until `release`. A failure to show progress never stops a solve."""
+class _Warnings(logging.Handler):
+    def __init__(self, show: Callable[[str], None]) -> None:
+        super().__init__(logging.WARNING)
+        self._show = show
 
-    def __init__(self, stream: TextIO | None) -> None:
-        self._stream, self._lock = stream, threading.RLock()
-        self._held: list[str] | None = []
-
-    def write(self, text: str) -> int:
-        with self._lock, suppress(OSError):
-            if self._held is not None:
-                self._held.append(text)
-            elif self._stream is not None:
-                _write(self._stream, text)
-        return len(text)
-
-    def release(self) -> None:
-        with self._lock:
-            held, self._held = self._held or [], None
-            self.write("".join(held))
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show(f"warning: {record.getMessage()}")
 
 
 def _write(stream: TextIO, text: str) -> None:

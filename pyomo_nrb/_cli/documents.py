@@ -80,7 +80,7 @@ class Saved:
         if not isinstance(document, dict) or not isinstance(document.get("values"), dict):
             raise InstanceFileError(f'{path}: has no "values" with a number for each variable. {remedy}')
         if document.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise InstanceFileError(f"{path}: is not in format version {FORMAT_VERSION}. Upgrade pyomo-nrb.")
+            raise InstanceFileError(f"{path}: is not in format version {FORMAT_VERSION}. {remedy}")
         if not document["values"]:
             status = quoted(str(document.get("status", "unknown")))
             raise InstanceFileError(f"{path}: holds no solution; its status is {status}. Pass one that does.")

@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     if named in _FORMATS and named != form:
         raise OptionError(f"{output}: solvers would not read it as {form.upper()}. End the name with .{form}.")
     model = options.load(arguments, arguments.delta, output)
-    console.progress.write("Reformulating, and deriving bounds.\n")
+    console.progress.write_own("Reformulating, and deriving bounds.\n")
     description = make_single_level(model, arguments.formulation, arguments.encoding, arguments.vertex_limit)
     text = as_text(model, form)
     if output is None:

@@ -24,7 +24,7 @@ _HEADING = re.compile(
 )
 _TOKEN = re.compile(
     r"(?P<label>[^\s:<>=]{1,255})\s*:|(?P<sign>[+-])|(?P<relation><=?|>=?|=[<>=]?)"
-    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?(?![\d.,])|inf(?:inity)?(?![^\s<>=]))"
+    r"|(?P<number>(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?(?![\d.,])|inf(?:inity)?(?![^\s<>=]))"
     # Gurobi writes names with an index in brackets.
     r"|(?P<name>[^\s\d.,+\-*/^<>=:\[\]\u2212\u2013\u2264\u2265](?:[^\s+\-*^<>=:\[\]]+|\[[^\s\[\]]*\])*)"
     r"|(?P<times>\*)|(?P<unknown>\S+)",

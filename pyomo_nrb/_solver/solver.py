@@ -49,7 +49,8 @@ class Solver(SolverBase):
         def log(line: str) -> None:
             lines.append(line)
             for stream in config.tee:
-                stream.write(line + "\n")
+                # The command line tells our lines from those of the solver that we call.
+                getattr(stream, "write_own", stream.write)(line + "\n")
                 stream.flush()
 
         require_consistent(config)
