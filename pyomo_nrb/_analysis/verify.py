@@ -70,8 +70,8 @@ def report_on(reading: Reading, scaled: Scaled, tolerance: float, notes: tuple[s
 
 def _follower(reading: Reading, check: Check, point: Vector, j: int) -> FollowerCheck:
     follower, result = reading.problem.followers[j], check.followers[j]
-    normal, constant = reading.follower_costs[j]
-    current = normal @ point + constant
+    columns, slopes, constant = reading.follower_costs[j]
+    current = slopes @ point[columns] + constant
     sense = int(reading.follower_objectives[j].sense)
     prices = [] if result.prices is None else (sense * result.prices + 0.0).tolist()
     rows = zip(follower.rows.tolist(), prices, strict=False)

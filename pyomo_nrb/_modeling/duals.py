@@ -28,7 +28,7 @@ class Duals:
 
 
 def duals_of(follower: Any) -> Duals:
-    return follower.__dict__.setdefault("_nrb_duals", Duals())
+    return follower.__dict__.get("_nrb_duals") or follower.__dict__.setdefault("_nrb_duals", Duals())
 
 
 def dual(follower: Any, constraint: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._errors import ModelError
+from pyomo_nrb._modeling.speed import plain_terms
 
 _FAILURES = (ValueError, TypeError, ArithmeticError)
 
@@ -30,6 +31,8 @@ class Linear:
     constant: float
     lower: float
     upper: float
+    columns: Sequence[int] = ()
+    """Of `variables`, once the reader has placed them."""
 
 
 @contextmanager
@@ -56,16 +59,25 @@ def linear_form(component: Any) -> Linear:
             lower, body, upper = None, component.expr, None
         else:
             lower, body, upper = component.to_bounded_expression(evaluate_bounds=True)
-        form = _expanded(body)
-        total = float(form.constant + sum(form.linear_coefs))
+        coefficients, variables, nonlinear, constant = _parts(body)
+        total = float(constant + sum(coefficients))
     except _FAILURES as error:
         raise _diagnose(describe(component), [component.expr], error) from None
     lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
     if not math.isfinite(total) or math.isnan(lower) or math.isnan(upper):
-        names = [v.name for v, c in zip(form.linear_vars, form.linear_coefs, strict=True) if not math.isfinite(c)]
+        names = [v.name for v, c in zip(variables, coefficients, strict=True) if not math.isfinite(c)]
         place = f"coefficient on '{names[0]}'" if names else "constant"
         raise ModelError(f"{describe(component)} has a NaN or infinite {place}. Correct its data.")
-    return Linear(form.linear_vars, form.linear_coefs, form.nonlinear_expr, float(form.constant), lower, upper)
+    return Linear(variables, coefficients, nonlinear, float(constant), lower, upper)
+
+
+def _parts(expression: Any) -> tuple[tuple[float, ...], tuple[Any, ...], Any, float]:
+    """The coefficients, their variables, the nonlinear part and the constant."""
+    terms = plain_terms(expression)
+    if terms is not None and all(terms[0]) and len(set(map(id, terms[1]))) == len(terms[1]):
+        return *terms, None, 0.0
+    form = _expanded(expression)
+    return form.linear_coefs, form.linear_vars, form.nonlinear_expr, form.constant
 
 
 def _expanded(expression: Any) -> Any:

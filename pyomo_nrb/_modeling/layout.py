@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, range_of
-from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Problem, Protected, Vector
+from pyomo_nrb._modeling.speed import names_of
+from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Indices, Problem, Protected, Vector
 
 
 class Layout:
@@ -17,14 +19,18 @@ class Layout:
 
     def __init__(self, variables: list[Any], terms: list[tuple[Any, Any]], has_epigraph: bool) -> None:
         self._variables, self._terms, self._has_epigraph = variables, terms, has_epigraph
-        self._column = {id(item): j for j, item in enumerate([*variables, *(term for term, _ in terms)])}
+        self._term_column = {id(term): j for j, (term, _) in enumerate(terms, len(variables))}
         self._width = len(variables) + len(terms) + has_epigraph
 
-    def dense(self, form: Linear) -> Vector:
-        result = np.zeros(self._width)
+    def cost(self, form: Linear) -> tuple[Indices, Vector, float]:
+        """Its columns, their coefficients, and its constant."""
         columns, values = self._entries(form)
-        result[columns] = values
-        return result
+        return np.array(columns, dtype=np.intp), np.array(values, dtype=float), form.constant
+
+    def over(self, columns: list[int], form: Linear) -> Vector:
+        """Its coefficients on these columns."""
+        known = dict(zip(*self._entries(form), strict=True))
+        return np.array([known.get(column, 0.0) for column in columns], dtype=float)
 
     def problem(
         self,
@@ -35,7 +41,9 @@ class Layout:
         protected: tuple[Protected, ...],
     ) -> Problem:
         """With an epigraph, the last of `rows` and of `protected` is the leader's objective."""
-        width, indices, data, starts = self._width, [], [], [0]
+        indices: list[int] = []
+        data: list[float] = []
+        width, starts = self._width, [0]
         for _, form in rows:
             columns, values = self._entries(form)
             indices += columns
@@ -44,9 +52,12 @@ class Layout:
         bounds = [bounds_of(v) for v in self._variables] + [range_of(term) for term, _ in self._terms]
         bounds += [(-math.inf, math.inf)] * self._has_epigraph
         bounds += [(form.lower - form.constant, form.upper - form.constant) for _, form in rows]
-        names = [v.name for v in self._variables] + [f"nonlinear part of {c.name}" for _, c in self._terms]
-        names += [EPIGRAPH] * self._has_epigraph + [component.name for component, _ in rows]
-        cost = np.zeros(width) if goal is None else sense * self.dense(goal)
+        names = names_of(self._variables) + [f"nonlinear part of {c.name}" for _, c in self._terms]
+        names += [EPIGRAPH] * self._has_epigraph + names_of(component for component, _ in rows)
+        cost = np.zeros(width)
+        if goal is not None:
+            support, slopes, _ = self.cost(goal)
+            cost[support] = sense * slopes
         if self._has_epigraph:
             # The last row becomes sense * objective <= t, and t is minimised.
             indices.append(width - 1)
@@ -60,8 +71,8 @@ class Layout:
         return Problem(
             matrix=sparse.csr_array(
                 (
-                    np.array(data, dtype=float),
-                    np.array(indices, dtype=np.int32),
+                    np.fromiter(data, float, len(data)),
+                    np.fromiter(indices, np.int32, len(indices)),
                     np.array(starts, dtype=np.int32),
                 ),
                 shape=(len(rows), width),
@@ -78,9 +89,7 @@ class Layout:
             epigraph=protected[-1] if self._has_epigraph else None,
         )
 
-    def _entries(self, form: Linear) -> tuple[list[int], list[float]]:
-        columns, values = [self._column[id(v)] for v in form.variables], list(form.coefficients)
-        if form.nonlinear is not None:
-            columns.append(self._column[id(form.nonlinear)])
-            values.append(1.0)
-        return columns, values
+    def _entries(self, form: Linear) -> tuple[Sequence[int], Sequence[float]]:
+        if form.nonlinear is None:
+            return form.columns, form.coefficients
+        return [*form.columns, self._term_column[id(form.nonlinear)]], [*form.coefficients, 1.0]

@@ -48,6 +48,7 @@ class Ownership:
                 f"Model '{model.name}' has no active follower. Declare one with NearOptimalRobustLowerLevel."
             )
         self._owners: dict[int, int] = {}
+        self._chosen: dict[int, tuple[Any, set[int]]] = {}
         self._claim_blocks()
         self._claim_variables()
         self.levels = {owner: Level() for owner in range(LEADER, len(self.followers))}
@@ -72,7 +73,10 @@ class Ownership:
         upper = declared(follower, "upper")
         if upper is None:
             return None
+        if id(upper) in self._chosen:  # the members of an indexed follower share theirs
+            return self._chosen[id(upper)][1]
         chosen: set[int] = set()
+        self._chosen[id(upper)] = upper, chosen
         for member in _members(upper, follower, "upper", (Block, Constraint)):
             if member.model() is not follower.model() or self.owner(member) != LEADER:
                 raise ModelError(
@@ -149,12 +153,13 @@ class Ownership:
                     continue
                 if ctype is Block or ctype is Suffix:
                     continue
+                kind = "constraints" if ctype is Constraint else "objectives" if ctype is Objective else "others"
                 for member in component.values():
                     if id(member) in seen or not (member.active or id(member) in suspended):
                         continue
                     seen.add(id(member))
                     level = self.levels[self.owner(member)]
-                    {Constraint: level.constraints, Objective: level.objectives}.get(ctype, level.others).append(member)
+                    getattr(level, kind).append(member)
         for level in self.levels.values():
             # An objective that the user has added since replaces the one that a transformation deactivated.
             level.objectives = [objective for objective in level.objectives if objective.active] or level.objectives

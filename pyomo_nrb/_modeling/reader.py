@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, BooleanVar, Constraint, Objective, SOSConstraint, Var
+from pyomo.core import Block, BooleanVar, Objective, Var
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
 from pyomo_nrb._modeling.block import FollowerData, declared
+from pyomo_nrb._modeling.disjuncts import inside, restrictions
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, describe, linear_form, number, quietly
 from pyomo_nrb._modeling.layout import Layout
 from pyomo_nrb._modeling.ownership import LEADER, Ownership
 from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._modeling.speed import without_collection
 from pyomo_nrb._problem.problem import Follower, Protected
 
 
 def read_model(model: Any) -> Reading:
-    with quietly():
+    with quietly(), without_collection():
         return _Reader(Ownership(model)).read(model)
 
 
@@ -57,6 +59,7 @@ class _Reader:
         self.chosen = [ownership.protected_by(j) for j in range(len(self.blocks))]
         self.variables: list[Any] = []
         self.owners: list[int] = []
+        self.owned: dict[int, list[int]] = {owner: [] for owner in ownership.levels}
         self.column_of: dict[int, int] = {}
         self.terms: list[tuple[Any, Any]] = []
         self.rows: list[tuple[Any, Linear]] = []
@@ -70,22 +73,21 @@ class _Reader:
         leader = self.ownership.levels[LEADER]
         costs = [self._read_follower(j) for j in range(len(self.blocks))]
         for constraint in leader.constraints:
-            guarding = [j for j in range(len(self.blocks)) if self._protects(j, constraint)]
-            self._add_leader_row(constraint, linear_form(constraint), guarding)
+            self._add_leader_row(constraint, linear_form(constraint))
         objective, goal, robust = self._read_objective()
         booleans = self._read_logic()
         # Even a variable that nothing mentions makes the model infeasible if it can take no value.
-        idle = (v for v in self.ownership.variables if id(v) not in self.column_of and not v.fixed)
+        idle = [v for v in self.ownership.variables if id(v) not in self.column_of and not v.fixed]
         self._mentioned(tuple(v for v in idle if _has_no_value(v)))
         for variable in self.variables:
             self._require_domain(variable)
         self._read_duals()
         layout = Layout(self.variables, self.terms, has_epigraph=bool(robust))
         objectives = [self.ownership.levels[j].objectives[0] for j in range(len(self.blocks))]
-        normals, owners, followers = [layout.dense(cost) for cost in costs], np.array(self.owners), []
+        followers = []
         for j, block in enumerate(self.blocks):
-            own, rows = np.flatnonzero(owners == j), np.array(self.follower_rows[j], dtype=np.intp)
-            cost = int(objectives[j].sense) * normals[j][own]
+            own, rows = np.array(self.owned[j], dtype=np.intp), np.array(self.follower_rows[j], dtype=np.intp)
+            cost = int(objectives[j].sense) * layout.over(self.owned[j], costs[j])
             followers.append(Follower(block.name, own, rows, cost, self.deltas[j], j not in self.general))
         sense = 1 if objective is None else int(objective.sense)
         if robust:
@@ -100,14 +102,10 @@ class _Reader:
             objective=objective,
             followers=self.blocks,
             follower_objectives=objectives,
-            follower_costs=[(normal, cost.constant) for normal, cost in zip(normals, costs, strict=True)],
+            follower_costs=[layout.cost(cost) for cost in costs],
             logic=leader.others,
             booleans=booleans,
-            idle=[
-                v
-                for v in self.ownership.variables
-                if id(v) not in self.column_of and id(v) not in self.duals and not v.fixed
-            ],
+            idle=[v for v in idle if id(v) not in self.column_of and id(v) not in self.duals],
             generated=self.ownership.generated,
         )
 
@@ -135,7 +133,7 @@ class _Reader:
     def _follower_form(self, j: int, component: Any, form: Linear) -> set[int]:
         """Refuse what follower j may not hold. Returns the owners of its variables."""
         curved = self._nonlinear_variables(form)
-        owners = self._mentioned((*form.variables, *curved))
+        owners = self._place(form) | self._mentioned(curved)
         if owners - {LEADER, j}:
             other = next(v for v in (*form.variables, *curved) if self._owner(v) not in (LEADER, j))
             raise UnsupportedModelError(
@@ -173,20 +171,21 @@ class _Reader:
         chosen = self.chosen[j]
         return self.deltas[j] is not None and (chosen is None or id(constraint) in chosen)
 
-    def _add_leader_row(self, component: Any, form: Linear, guarding: list[int]) -> None:
-        followers = self._exposed(guarding, form)
+    def _add_leader_row(self, component: Any, form: Linear) -> None:
+        followers = self._exposed(form, lambda j: self._protects(j, component))
         if followers:
             for side, limit in ((1, form.upper), (-1, form.lower)):
                 if math.isfinite(limit):
                     self.protected.append(Protected(len(self.rows), side, followers))
         self._add_row(component, form)
 
-    def _exposed(self, guarding: list[int], form: Linear) -> tuple[int, ...]:
-        """Those of `guarding` that can move the form."""
-        owners = self._mentioned(form.variables)
+    def _exposed(self, form: Linear, guards: Callable[[int], Any]) -> tuple[int, ...]:
+        """The followers that can move the form, and that it must withstand."""
+        owners = self._place(form)
         curved = self._mentioned(self._nonlinear_variables(form))
-        self.general.update(curved.intersection(guarding))
-        return tuple(j for j in guarding if j in owners or j in curved)
+        exposed = tuple(j for j in sorted(owners | curved) if j != LEADER and guards(j))
+        self.general.update(curved.intersection(exposed))
+        return exposed
 
     def _add_row(self, component: Any, form: Linear) -> None:
         self._add_term(component, form)
@@ -202,12 +201,10 @@ class _Reader:
         if not objectives:
             return None, None, ()
         form = linear_form(objectives[0])
-        guarding = [
-            j
-            for j, block in enumerate(self.blocks)
-            if self.deltas[j] is not None and declared(block, "robust_objective")
+        wanted = [
+            d is not None and declared(f, "robust_objective") for f, d in zip(self.blocks, self.deltas, strict=True)
         ]
-        robust = self._exposed(guarding, form)
+        robust = self._exposed(form, wanted.__getitem__)
         (self._add_row if robust else self._add_term)(objectives[0], form)
         return objectives[0], form, robust
 
@@ -217,13 +214,13 @@ class _Reader:
         for component in self.ownership.levels[LEADER].others:
             if component.ctype is Disjunct:
                 booleans += component.component_data_objects(BooleanVar, descend_into=(Block, Disjunct))
-                self._mentioned(tuple(v for v in _inside(component, Var, active=None) if not v.fixed))
-                for block in _inside(component, Block):
+                self._mentioned(tuple(v for v in inside(component, Var, active=None) if not v.fixed))
+                for block in inside(component, Block):
                     if isinstance(block, FollowerData):
                         raise UnsupportedModelError(
                             f"Follower '{block.name}' is inside the Disjunct '{component.name}'. Move it out."
                         )
-            for restriction, variables in _restrictions(component):
+            for restriction, variables in restrictions(component):
                 for j in self._mentioned(variables) - {LEADER}:
                     if self._protects(j, restriction):
                         raise UnsupportedModelError(
@@ -232,6 +229,15 @@ class _Reader:
                             "upper=, or turn a disjunction into plain constraints with gdp.bigm first."
                         )
         return booleans
+
+    def _place(self, form: Linear) -> set[int]:
+        """Look up the columns of its linear part. Returns their owners."""
+        try:
+            form.columns = list(map(self.column_of.__getitem__, map(id, form.variables)))
+        except KeyError:
+            self._mentioned(form.variables)
+            return self._place(form)
+        return set(map(self.owners.__getitem__, form.columns))
 
     def _mentioned(self, variables: tuple[Any, ...]) -> set[int]:
         """Give new variables a column. Returns their owners."""
@@ -242,6 +248,7 @@ class _Reader:
                 column = self.column_of[id(variable)] = len(self.variables)
                 self.variables.append(variable)
                 self.owners.append(self.ownership.owner(variable))
+                self.owned[self.owners[column]].append(column)
             owners.add(self.owners[column])
         return owners
 
@@ -278,16 +285,3 @@ def _require_one_objective(subject: str, objectives: list[Any]) -> None:
 def _has_no_value(variable: Any) -> bool:
     lower, upper = bounds_of(variable)
     return bool((np.ceil(lower) if variable.is_integer() else lower) > upper)
-
-
-def _inside(disjunct: Any, ctype: type, active: bool | None = True) -> Iterator[Any]:
-    yield from disjunct.component_data_objects(ctype, active=active, descend_into=(Block, Disjunct))
-
-
-def _restrictions(component: Any) -> Iterator[tuple[Any, tuple[Any, ...]]]:
-    if component.ctype is SOSConstraint:
-        yield component, tuple(v for v in component.get_variables() if not v.fixed)
-    elif component.ctype is Disjunct:
-        for constraint in _inside(component, Constraint):
-            linear_form(constraint)  # refuses bad data
-            yield constraint, tuple(identify_variables(constraint.expr, include_fixed=False))

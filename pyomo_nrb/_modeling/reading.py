@@ -16,7 +16,7 @@ from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.convex.program import Program
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import describe, quietly, shorten
-from pyomo_nrb._problem.problem import Problem, Protected, Vector
+from pyomo_nrb._problem.problem import Indices, Problem, Protected, Vector
 
 _NUDGE = 1e-13
 
@@ -36,8 +36,8 @@ class Reading:
     objective: Any
     followers: list[Any]
     follower_objectives: list[Any]
-    follower_costs: list[tuple[Vector, float]]
-    """Each follower's objective as declared, the leader's terms included: `normal @ w + constant`."""
+    follower_costs: list[tuple[Indices, Vector, float]]
+    """Each follower's objective as declared, the leader's terms included: `slopes @ w[columns] + constant`."""
     logic: list[Any]
     """The leader's active components that the arrays do not hold, such as disjunctions."""
     booleans: list[Any]
