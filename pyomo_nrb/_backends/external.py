@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import enum
 import math
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +17,10 @@ from pyomo.contrib.solver.common.results import SolutionStatus, legacy_terminati
 from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
 
-from pyomo_nrb._backends.interfaces import Gurobi, Scip
+from pyomo_nrb._backends.interfaces import Gurobi, Highs, Scip
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.stopping import Turns, stop_asked, trusting
 from pyomo_nrb._transformations.indicator import Implication
 
 
@@ -81,6 +84,9 @@ _FAMILIES = {
 }
 _ALIASES = {"scip": "scip_direct", "scip_persistent": "scip_direct", "gurobi": "gurobi_persistent"}
 """The interfaces that need no executable."""
+_OURS = {"scip": Scip, "gurobi": Gurobi, "highs": Highs}
+_OUTPUT = Turns()
+"""Pyomo redirects the whole process's output during a solve, and fails if two threads overlap in that."""
 
 
 @dataclass(frozen=True)
@@ -128,7 +134,8 @@ class ExternalSolver:
         options = {name: value for name, value in options.items() if name not in own} | self._options
         limit = None if seconds == math.inf else seconds
         try:
-            return (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
+            with _OUTPUT, nullcontext() if isinstance(self.interface, tuple(_OURS.values())) else trusting():
+                answer = (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
         except NotImplementedError as error:
             raise UnsupportedModelError(
                 f"Solver '{self.name}' cannot take one of the model's functions ({error}). Restate it with powers, "
@@ -139,7 +146,14 @@ class ExternalSolver:
                 raise OptionError(
                     f"Solver '{self.name}' refused {self._options}: {error}. Check the options."
                 ) from error
-            return Answer(Ending.FAILED, False, None, f"{type(error).__name__}: {error}")
+            answer = Answer(Ending.FAILED, False, None, f"{type(error).__name__}: {error}")
+        reason = stop_asked()
+        if reason is None or answer.ending not in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
+            return answer
+        # A solver that we cancelled does not know why.
+        return dataclasses.replace(
+            answer, ending=Ending.INTERRUPTED if reason is KeyboardInterrupt else Ending.TIME_LIMIT
+        )
 
     def _solve_modern(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
         interface = self.interface
@@ -190,8 +204,8 @@ def _may_have_point(ending: Ending) -> bool:
 
 
 def _our_version(interface: Any, key: str) -> Any:
-    """Swap one of Pyomo's own SCIP or Gurobi interfaces for ours, with the same options."""
-    ours: Any = {"scip": Scip, "gurobi": Gurobi}.get(key)
+    """Swap one of Pyomo's own SCIP, Gurobi or HiGHS interfaces for ours, with the same options."""
+    ours: Any = _OURS.get(key)
     if ours is None or not type(interface).__module__.startswith("pyomo.") or not ours().available():
         return interface
     if not isinstance(interface, SolverBase):

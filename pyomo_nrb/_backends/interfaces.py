@@ -1,15 +1,19 @@
-"""Pyomo's SCIP and Gurobi interfaces, with native indicator constraints and around their known faults."""
+"""Pyomo's SCIP, Gurobi and HiGHS interfaces: stoppable, with native indicators, and around their known faults."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
 
+import highspy
 from pyomo.common.dependencies import attempt_import
 from pyomo.contrib.solver.solvers.gurobi.gurobi_persistent import GurobiPersistent
+from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.core.expr.numeric_expr import AbsExpression, PowExpression
 
+from pyomo_nrb._numerics.conic import run_highs
+from pyomo_nrb._numerics.stopping import natively
 from pyomo_nrb._transformations.indicator import Implication
 
 pyscipopt, _ = attempt_import("pyscipopt")  # on first use
@@ -45,7 +49,15 @@ class Scip(ScipDirect):
             scip.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
         # With these cuts on, SCIP has cut off the optimum of a bilinear model with bounded multipliers.
         scip.setParam("constraints/SOS1/autocutsfromsos1", False)
-        return _WithoutGil(scip), loader, has_objective
+        scip.setParam("misc/catchctrlc", False)  # it would keep Ctrl-C from Python, even in another thread
+        if not config.tee:  # else a solve that is left to end in the background would print
+            scip.setParam("display/verblevel", 0)
+        # Pyomo drains SCIP's log from a Python thread. If SCIP held the GIL, both would wait forever on a full pipe.
+        return (
+            _Replacing(scip, optimize=lambda: natively(scip.optimizeNogil, lambda: _interrupt(scip))),
+            loader,
+            has_objective,
+        )
 
     def _add_constraint(self, constraint: Any) -> None:
         """One side at a time: given `lower <= body <= upper`, PySCIPOpt moves the body's constant into the
@@ -67,18 +79,19 @@ def _is_high(exponent: Any) -> bool:
     return isinstance(exponent, (int, float)) and exponent > 2
 
 
-class _WithoutGil:
-    """Pyomo drains SCIP's log from a Python thread while SCIP holds the GIL. Once the log fills the pipe,
-    both wait forever, past any time limit."""
+def _interrupt(scip: Any) -> None:
+    if scip.getStage() != pyscipopt.SCIP_STAGE.INITSOLVE:  # the one stage of a solve in which this is an error
+        scip.interruptSolve()
 
-    def __init__(self, scip: Any) -> None:
-        self._scip = scip
 
-    def optimize(self) -> None:
-        self._scip.optimizeNogil()
+class _Replacing:
+    """A solver's own model, with some of its methods replaced."""
+
+    def __init__(self, original: Any, **methods: Any) -> None:
+        self.__dict__.update(methods, _original=original)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._scip, name)
+        return getattr(self._original, name)
 
 
 class Gurobi(GurobiPersistent):
@@ -93,4 +106,25 @@ class Gurobi(GurobiPersistent):
             self._add_variables([v for v in (row.indicator, *row.variables) if v not in known])
             total = sum(a * known[v] for a, v in zip(row.coefficients, row.variables, strict=True))
             gurobi.addGenConstrIndicator(known[row.indicator], True, total <= row.limit)
-        return gurobi, loader, has_objective
+
+        def optimize(callback: Any) -> None:
+            natively(lambda: gurobi.optimize(callback), gurobi.terminate)
+
+        return _Replacing(gurobi, optimize=optimize), loader, has_objective
+
+
+class Highs(PyomoHighs):
+    name = "highs"
+    _solver_model: Any
+
+    def _solve(self) -> Any:
+        highs, ending = self._solver_model, highspy.HighsModelStatus
+
+        def status() -> Any:  # Pyomo warns of an interrupt, which it does not know
+            return ending.kTimeLimit if highs.getModelStatus() == ending.kInterrupt else highs.getModelStatus()
+
+        self._solver_model = _Replacing(highs, run=lambda: run_highs(highs), getModelStatus=status)
+        try:
+            return super()._solve()
+        finally:
+            self._solver_model = highs

@@ -143,5 +143,6 @@ class Expansion(Run):
                 return False
 
         if status is Status.NOT_ROBUST:
+            self.proven, self.rows = status, tuple(sorted({row.row for row in single.protected}))
             self.rows, self.each_alone = blame((row.row for row in single.protected), infeasible)
         return status

@@ -14,9 +14,11 @@ from pyomo_nrb._methods.outcome import Outcome, Status
 from pyomo_nrb._methods.pairing import choose
 from pyomo_nrb._methods.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.cloning import hushed
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import OutOfTime
 from pyomo_nrb._numerics.deviation import unprotectable
+from pyomo_nrb._numerics.stopping import settle, stoppable
 from pyomo_nrb._transformations.bilinear import Bilinear
 from pyomo_nrb._transformations.robustness import Formulation
 
@@ -43,6 +45,8 @@ class Run(abc.ABC):
         self.seen_feasible = False
         """Whether a bilevel-feasible point has turned up."""
         self.margin: float | None = None
+        self.proven: Status | None = None
+        """A verdict that stands even if time runs out while it is being explained."""
         self.bound = -math.inf
         self.rows: tuple[int, ...] = ()
         self.each_alone = False
@@ -54,9 +58,10 @@ class Run(abc.ABC):
     def outcome(self) -> Outcome:
         self.task.log(f"Solver {self.solver.name}, encoding {self.encoding}")
         try:
-            status = self._status()
+            with hushed():
+                status = stoppable(self._status, self.task.clock)
         except OutOfTime:
-            status = Status.TIME_LIMIT
+            status = self.proven or Status.TIME_LIMIT
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
         except NumericalError as error:
@@ -82,6 +87,7 @@ class Run(abc.ABC):
     def solve(self, single: SingleLevel, handled: int) -> Iterate:
         iterate = single.solve()
         self.offer(iterate)
+        settle()
         problem = self.task.reading.problem
         self.task.log(
             f"{self.task.clock.elapsed():8.1f} s  {handled} of {len(problem.protected)} rows protected: "

@@ -20,9 +20,12 @@ from pyomo_nrb._errors import ModelError, NumericalError, UnsupportedModelError
 from pyomo_nrb._methods.pairing import nonlinear_parts, require_capable
 from pyomo_nrb._methods.precision import Precision
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.cloning import COLLECTOR
 from pyomo_nrb._modeling.reader import read_copy
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.check import Check, WorstCase
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.stopping import GRACE, settle
 from pyomo_nrb._problem.problem import Protected, Vector
 from pyomo_nrb._transformations.general.products import Products, linearise_terms
 from pyomo_nrb._transformations.indicator import Implication, encode
@@ -90,7 +93,7 @@ class SingleLevel:
             epsilon=epsilon,
             relaxed=bool(reading.programs) and epsilon is None,
         )
-        workspace = self.workspace = Workspace(reading, settings, task.clock, ExitStack())
+        workspace = self.workspace = Workspace(reading, settings, task.clock, ExitStack(), watched=False)
         workspace.root.changed_data.deactivate()
         workspace.root.restrictions = Constraint(AnySet)
         for j in range(len(reading.followers)):
@@ -160,12 +163,13 @@ class SingleLevel:
 
     def inspect(self, iterate: Iterate) -> Iterate:
         """The iterate at the model's current values."""
-        reading = self._reading
+        # A solver that stops at the time limit may bring its best point.
+        reading, clock = self._reading, Clock(self._task.clock.left() + 2 * GRACE)
         try:
             point = reading.point()
             if reading.problem.epigraph is not None:
                 point[-1] = value(self.workspace.root.worst_objective)
-            inspection = Inspection(reading, self._task.scaled, point, tolerances.VERIFY, self._task.clock)
+            inspection = Inspection(reading, self._task.scaled, point, tolerances.VERIFY, clock)
         except UnsupportedModelError:
             raise
         except (NumericalError, ModelError):  # below a floor, nothing keeps the solver from values such as 1e20
@@ -251,7 +255,8 @@ class SingleLevel:
         try:
             if record.unbounded:
                 raise GDP_Error(f"There is {record.first_unbounded()}.")
-            TransformationFactory(f"gdp.{self._encoding}").apply_to(self.model)
+            with COLLECTOR:
+                TransformationFactory(f"gdp.{self._encoding}").apply_to(self.model)
         except GDP_Error as error:
             other = "" if self._reading.programs else ", or method='branch'"
             raise UnsupportedModelError(
@@ -260,6 +265,7 @@ class SingleLevel:
             ) from None
 
     def _call_solver(self) -> Answer:
+        settle()
         seconds = min(self._seconds, self._task.clock.remaining())
         return self._solver.solve(self.model, seconds, self.precision.tolerance, self._implications)
 

@@ -14,6 +14,7 @@ from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
 from pyomo_nrb._modeling.block import FollowerData, declared
+from pyomo_nrb._modeling.cloning import cloned
 from pyomo_nrb._modeling.disjuncts import inside, restrictions
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, describe, linear_form, number, quietly
@@ -31,7 +32,7 @@ def read_model(model: Any) -> Reading:
 
 def read_copy(model: Any) -> Reading:
     """Read a clone of the model as it was declared. A transformation of the user's may be stale, so it goes."""
-    reading = read_model(model.clone())
+    reading = read_model(cloned(model))
     current = [reading.objective, *reading.follower_objectives]
     for block in reading.generated:
         for component in block.record.deactivated:

@@ -18,9 +18,13 @@ class Clock:
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
 
+    def left(self) -> float:
+        """Negative once the time is up."""
+        return self._limit - self.elapsed()
+
     def remaining(self) -> float:
         """The seconds left. Raises `OutOfTime` when there are none."""
-        left = self._limit - self.elapsed()
+        left = self.left()
         if left <= 0:
             raise OutOfTime
         return left

@@ -16,6 +16,7 @@ from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import Clock, OutOfTime
 from pyomo_nrb._numerics.lp import LPStatus
+from pyomo_nrb._numerics.stopping import natively, stop_asked
 from pyomo_nrb._problem.conic import Conic
 from pyomo_nrb._problem.problem import Vector
 
@@ -42,6 +43,17 @@ def solve_conic(conic: Conic, clock: Clock) -> Solution:
     if found is None:
         raise NumericalError("A follower's problem could not be solved accurately. Rescale the model.")
     return dataclasses.replace(found, multipliers=found.multipliers * size)
+
+
+def run_highs(highs: Any) -> None:
+    """Run a long solve so that it can be stopped."""
+
+    def run() -> None:
+        highs.run()
+        highspy.Highs.resetGlobalScheduler(False)  # this thread's workers, which could deadlock its exit on Windows
+
+    highs.HandleUserInterrupt = True
+    natively(run, highs.cancelSolve)
 
 
 def _without_point(status: LPStatus) -> Solution:
@@ -84,10 +96,13 @@ def _highs(conic: Conic, clock: Clock) -> Solution | None:
         highs.passHessian(
             n, hessian.nnz, int(highspy.HessianFormat.kTriangular), hessian.indptr, hessian.indices, hessian.data
         )
-    highs.run()
+    if conic.integer.any():
+        run_highs(highs)
+    else:
+        highs.run()
     status = highs.getModelStatus()
-    if status == _Model.kTimeLimit:
-        raise OutOfTime
+    if status in (_Model.kTimeLimit, _Model.kInterrupt):
+        raise stop_asked() or OutOfTime
     if status == _Model.kOptimal:
         solution = highs.getSolution()
         found = Solution(LPStatus.OPTIMAL, np.array(solution.col_value), -np.array(solution.row_dual) / sizes)

@@ -18,6 +18,8 @@ from pyomo_nrb._methods.outcome import Outcome, Status
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.stopping import stoppable
 from pyomo_nrb._problem.problem import Vector
 
 Values = list[tuple[Any, Any]]
@@ -34,6 +36,17 @@ class Verdict:
 
 
 def judge(task: Task, outcome: Outcome) -> Verdict:
+    """The time limit does not cut a verification short. After Ctrl-C it has a moment to finish."""
+    verdicts = [Verdict(outcome)]
+    try:
+        stoppable(lambda: verdicts.append(_judged(task, outcome)), Clock(), patient=True)
+    except KeyboardInterrupt:
+        last = verdicts[-1]
+        return dataclasses.replace(last, outcome=dataclasses.replace(last.outcome, status=Status.INTERRUPTED))
+    return verdicts[-1]
+
+
+def _judged(task: Task, outcome: Outcome) -> Verdict:
     if outcome.point is None:
         return Verdict(outcome)
     try:

@@ -72,7 +72,10 @@ def declare_shared_options(config: Any) -> None:
 class Workspace:
     """Use through `editing`, which takes every change back if one fails."""
 
-    def __init__(self, reading: Reading, settings: Settings, clock: Clock, undo: ExitStack) -> None:
+    def __init__(
+        self, reading: Reading, settings: Settings, clock: Clock, undo: ExitStack, watched: bool = True
+    ) -> None:
+        """Without `watched`, the model is a private copy whose data cannot change."""
         self.reading, self.problem, self.settings, self.clock = reading, reading.problem, settings, clock
         self.warnings: list[str] = []
         self.proven_infeasible = False
@@ -86,7 +89,7 @@ class Workspace:
         self._undo = undo
         self._systems: dict[int, System] = {}
         earlier = [block for block in reading.generated if block.parent_block() is reading.model]
-        self.root = earlier[0] if earlier else self._new_root()
+        self.root = earlier[0] if earlier else self._new_root(watched)
         self.record = self.root.record
         self.changes: ChangedData = self.root.changed_data.condition
         culprit = self.changes.culprit()
@@ -217,7 +220,7 @@ class Workspace:
                     self.record.unbounded.append(obstacle)
         disjunct.add_component(name, Constraint(expr=relation))
 
-    def _new_root(self) -> Any:
+    def _new_root(self, watched: bool) -> Any:
         model = self.reading.model
         root = self.add(model, unique_component_name(model, "nrb_reformulation"), GeneratedBlock())
         root.optimality = Block(AnySet)
@@ -231,7 +234,7 @@ class Workspace:
             "changed_data",
             "A Param, delta, bound or fixed variable has changed since the nrb transformation. Transform a "
             "fresh copy with create_using, or solve with SolverFactory(nrb)",
-            ChangedData.watching(self.reading),
+            ChangedData.watching(self.reading) if watched else ChangedData(),
         )
         add_guard(
             root,

@@ -1,0 +1,52 @@
+"""Make Pyomo's cloning and construction safe to stop, and to run from several threads."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo_nrb._numerics.stopping import Turns
+
+COLLECTOR = Turns()
+"""For whatever uses Pyomo's `PauseGC`, which raises if two threads overlap in it."""
+
+
+def _stop_in_flight() -> BaseException | None:
+    error = sys.exc_info()[1]
+    return None if isinstance(error, Exception) else error
+
+
+class _Memo(dict[Any, Any]):
+    """Pyomo's deep copy catches even Ctrl-C, and goes on with a part missing. It first asks for this length."""
+
+    def __init__(self) -> None:
+        self._earlier = _stop_in_flight()
+
+    def __len__(self) -> int:
+        error = sys.exc_info()[1]
+        if error is not None and error is not self._earlier and not isinstance(error, Exception):
+            raise error
+        return super().__len__()
+
+
+def cloned(model: Any) -> Any:
+    with COLLECTOR, hushed():
+        return model.clone(_Memo())
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Pyomo logs an error for the component that it was constructing when it was stopped."""
+
+    def keep(_: logging.LogRecord) -> bool:
+        return _stop_in_flight() is None
+
+    logger = logging.getLogger("pyomo.core")
+    logger.addFilter(keep)
+    try:
+        yield
+    finally:
+        logger.removeFilter(keep)
