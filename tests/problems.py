@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import oracle
@@ -130,6 +130,50 @@ def rescaled(data, seed, spread):
         followers.append(Lower(lower.columns, rows(lower.rows), cost, delta, lower.sense, lower.robust_objective))
     bounds = [(lo / u, hi / u) for (lo, hi), u in zip(data.bounds, units, strict=True)]
     return Data(bounds, np.array(data.cost) * units, rows(data.rows), followers, data.sense, data.integers)
+
+
+def permuted(data, seed):
+    """The same problem with its variables, rows and followers in another order."""
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(len(data.bounds))
+    place = np.argsort(order).tolist()
+
+    def shuffled(items):
+        return [items[i] for i in rng.permutation(len(items))]
+
+    def rows(original):
+        return [(lower, np.array(row)[order], upper) for lower, row, upper in shuffled(original)]
+
+    followers = [replace(f, columns=[place[c] for c in f.columns], rows=rows(f.rows)) for f in shuffled(data.followers)]
+    bounds, integers = [data.bounds[j] for j in order], [place[j] for j in data.integers]
+    return Data(bounds, np.array(data.cost)[order], rows(data.rows), followers, data.sense, integers)
+
+
+def duplicated(data, seed):
+    """The same problem with each row up to three times, as it is or as a multiple."""
+    rng = np.random.default_rng(seed)
+
+    def rows(original):
+        copies = [(row, rng.choice([1, 1, 3, 0.1])) for row in original for _ in range(rng.integers(3))]
+        return original + [(lower * f, np.array(row) * f, upper * f) for (lower, row, upper), f in copies]
+
+    return replace(data, rows=rows(data.rows), followers=[replace(f, rows=rows(f.rows)) for f in data.followers])
+
+
+def flipped(data, seed):
+    """The same problem with some rows and variables negated, and each objective negated with its sense."""
+    rng = np.random.default_rng(seed)
+    signs = rng.choice([1, -1], len(data.bounds))
+
+    def rows(original):
+        turned = [(lower, np.array(row) * signs, upper) for lower, row, upper in original]
+        return [(-upper, -row, -lower) if rng.random() < 0.5 else (lower, row, upper) for lower, row, upper in turned]
+
+    followers = [
+        replace(f, rows=rows(f.rows), cost=-np.array(f.cost) * signs[f.columns], sense=-f.sense) for f in data.followers
+    ]
+    bounds = [(lo, hi) if sign > 0 else (-hi, -lo) for (lo, hi), sign in zip(data.bounds, signs, strict=True)]
+    return Data(bounds, -np.array(data.cost) * signs, rows(data.rows), followers, -data.sense, data.integers)
 
 
 def first_example(delta=0.1, x_bound=None):

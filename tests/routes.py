@@ -1,6 +1,7 @@
 """Every way to solve a model, so that one set of problems runs through them all."""
 
 import io
+import re
 
 import pyomo.environ as pyo
 import pytest
@@ -61,4 +62,4 @@ def printed(model):
     """The model's whole structure and values, to show that nothing changed."""
     stream = io.StringIO()
     model.pprint(ostream=stream)
-    return stream.getvalue()
+    return re.sub(r" at 0x\w+", "", stream.getvalue())

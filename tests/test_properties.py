@@ -1,7 +1,7 @@
 """Seeded random problems with small integer data, against the brute-force oracle."""
 
 import pytest
-from problems import build, rescaled, solved_case
+from problems import build, duplicated, flipped, permuted, rescaled, solved_case
 from routes import close, optimum, solve
 
 from pyomo_nrb import verify
@@ -19,6 +19,24 @@ def test_branching_in_any_units(seed, bounded):
     data, expected = solved_case(seed, bounded)
     check(solve(build(data)), expected)
     check(solve(build(rescaled(data, seed, spread=4))), expected)
+
+
+def negated(expected):
+    return expected[0], None if expected[1] is None else -expected[1]
+
+
+def disguised(data, seed):
+    """Every change at once. It negates the objective."""
+    return rescaled(permuted(flipped(duplicated(data, seed), seed), seed), seed, spread=4)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_branching_however_the_problem_is_written(seed):
+    data, expected = solved_case(seed, seed % 2 == 0)
+    check(solve(build(permuted(data, seed))), expected)
+    check(solve(build(duplicated(data, seed))), expected)
+    check(solve(build(flipped(data, seed))), negated(expected))
+    check(solve(build(disguised(data, seed))), negated(expected))
 
 
 @pytest.mark.parametrize("route", ["extended+bigm", "extended+hull", "adversary+bigm"])

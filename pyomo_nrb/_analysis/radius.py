@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +18,18 @@ from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.block import override
 from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.clock import Clock, OutOfTime
 from pyomo_nrb._numerics.deviation import breaking_delta
 from pyomo_nrb._numerics.responses import Responses
 from pyomo_nrb._numerics.scaling import scale
+from pyomo_nrb._numerics.stopping import stoppable
+from pyomo_nrb._options import configure
 from pyomo_nrb._problem.problem import Protected
+from pyomo_nrb._solver.solver import Solver
 
 _PRECISION, _LARGEST = 1e-6, 1e9
+_STOPS = {"time_limit": OutOfTime, "interrupted": KeyboardInterrupt}
+_EVERY_DELTA = "One decision is robust for every delta."
 
 
 @dataclass(frozen=True)
@@ -55,55 +61,85 @@ def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
     Args:
         model: It is not changed.
         follower: The follower whose delta varies, while the others keep theirs. By default all share one delta.
-        **options: For `SolverFactory("nrb")`.
+        **options: For `SolverFactory("nrb")`. `time_limit` is for the whole search. After it, or after Ctrl-C, the
+            result holds the largest delta verified so far.
     """
-    copy = Copy(model, follower)
-    copy.set_delta(math.inf)
-    if read_model(copy.model).programs:
-        return _searched(copy, options)
-    tolerance = _make_delta_a_variable(copy)
-    clock = Clock(options.get("time_limit"))
-    info = copy.solve(options)
-    if info.status == "unbounded" or info.bound == math.inf:
+    clock = Clock(configure(Solver().config, options).time_limit)
+    known = Radius(None, None, "", math.inf, "")
+    try:
+        for known in _narrowing(model, follower, options, clock):  # noqa: B007 (the last one is the answer)
+            pass
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        status = "time_limit" if isinstance(stop, OutOfTime) else "interrupted"
+        return dataclasses.replace(known, status=status, message="Stopped before the search was complete.")
+    return known
+
+
+def _narrowing(model: Any, follower: Any, options: dict[str, Any], clock: Clock) -> Iterator[Radius]:
+    """What is known so far, each time that it changes."""
+
+    def prepared() -> tuple[Copy, bool]:
+        copy = Copy(model, follower)
+        copy.set_delta(math.inf)
+        _drop_objective(copy)
+        return copy, not read_model(copy.model).programs
+
+    copy, linear = stoppable(prepared, clock)
+    if not linear:
+        yield from _searched(copy, options, clock)
+        return
+    tolerance = stoppable(lambda: _make_delta_a_variable(copy), clock)
+    info = copy.solve(_with_time_left(options, clock))
+    if info.status == "unbounded":
+        yield Radius(math.inf, None, "optimal", math.inf, "Every finite delta has a robust decision.")
+    elif info.objective is None:
+        yield Radius(None, None, info.status, info.bound, info.message)
+    else:
+        yield Radius(tolerance.value, copy.values(), info.status, info.bound, info.message)
+    if info.status not in _STOPS and (info.status == "unbounded" or info.bound == math.inf):
         # Either one decision survives everything, or each delta needs its own.
-        fresh = Copy(model, follower)
-        fresh.set_delta(math.inf)
-        _drop_objective(fresh)
-        if fresh.solve(_with_time_left(options, clock)).status == "optimal":
-            return Radius(math.inf, fresh.values(), "optimal", math.inf, "One decision is robust for every delta.")
-        if info.status == "unbounded":
-            return Radius(math.inf, None, "optimal", math.inf, "Every finite delta has a robust decision.")
-    if info.objective is None:
-        return Radius(None, None, info.status, info.bound, info.message)
-    return Radius(tolerance.value, copy.values(), info.status, info.bound, info.message)
+        fresh = stoppable(prepared, clock)[0]
+        info = fresh.solve(_with_time_left(options, clock))
+        if _is_solved(info):
+            yield Radius(math.inf, fresh.values(), "optimal", math.inf, _EVERY_DELTA)
+        elif info.status in _STOPS:
+            raise _STOPS[info.status]
 
 
-def _searched(copy: Copy, options: dict[str, Any]) -> Radius:
+def _searched(copy: Copy, options: dict[str, Any], clock: Clock) -> Iterator[Radius]:
     """Bisect on feasibility. A budget row would put products or curves into the follower's constraints."""
-    _drop_objective(copy)
-    clock = Clock()
     low, high, proven, point, delta = None, math.inf, math.inf, None, 0.0
     while True:
         copy.set_delta(delta)
         info = copy.solve(_with_time_left(options, clock))
-        if info.report is not None and info.report.ok:
+        if _is_solved(info):
             low, point = delta, copy.values()
         elif info.status in ("infeasible", "none_found") and low is not None:
             high, proven = delta, delta if info.status == "infeasible" else proven
         else:
-            return Radius(low, point, info.status, -math.inf if info.status == "infeasible" else proven, info.message)
+            yield Radius(low, point, info.status, -math.inf if info.status == "infeasible" else proven, info.message)
+            return
         if low == math.inf:
-            return Radius(low, point, "optimal", low, "One decision is robust for every delta.")
-        if high - low <= _PRECISION * max(low, 1e-2) or low >= _LARGEST:
-            exact = proven == high < math.inf
-            message = "Found by bisection." if exact else "Verified at this delta; a larger one may be feasible."
-            return Radius(low, point, "optimal" if exact else "feasible", proven, message)
+            yield Radius(low, point, "optimal", low, _EVERY_DELTA)
+            return
+        narrow = high - low <= _PRECISION * max(low, 1e-2)
+        if narrow and proven == high:
+            yield Radius(low, point, "optimal", proven, "Found by bisection.")
+        else:
+            yield Radius(low, point, "feasible", proven, "Verified at this delta; a larger one may be feasible.")
+        if narrow or low >= _LARGEST:
+            return
+        if info.status in _STOPS:
+            raise _STOPS[info.status]
         delta = math.inf if delta == 0 else max(1.0, 8 * low) if high == math.inf else (low + high) / 2
 
 
+def _is_solved(info: Any) -> bool:
+    return info.report is not None and bool(info.report.ok)
+
+
 def _with_time_left(options: dict[str, Any], clock: Clock) -> dict[str, Any]:
-    limit = options.get("time_limit")
-    return options if limit is None else options | {"time_limit": max(0, limit - clock.elapsed())}
+    return options if clock.left() == math.inf else options | {"time_limit": max(0, clock.left())}
 
 
 def _drop_objective(copy: Copy) -> None:
@@ -117,7 +153,6 @@ def _make_delta_a_variable(copy: Copy) -> Any:
     The budget leaves the follower's optimum as it is, and makes its feasible set the near-optimal set. So
     protection against every feasible response is protection at delta, which the leader maximises.
     """
-    _drop_objective(copy)
     reading = read_model(copy.model)
     problem, block = reading.problem, Block()
     copy.model.add_component(unique_component_name(copy.model, "radius"), block)

@@ -56,7 +56,7 @@ class Family:
     general: bool = False
     """Other nonlinear functions."""
     integer: bool = True
-    package: str = ""
+    install: str = "see its own manual, and put it on the PATH"
     strict: tuple[str, ...] = ()
     """Its feasibility tolerances."""
     gap: str = ""
@@ -64,27 +64,31 @@ class Family:
 
 _FAMILIES = {
     "highs": Family(
-        package="highspy",
+        install="pip install highspy",
         strict=("mip_feasibility_tolerance", "primal_feasibility_tolerance"),
         gap="mip_rel_gap",
     ),
-    "scip": Family(sos=True, nonconvex=True, general=True, package="PySCIPOpt", strict=("numerics/feastol",)),
+    "scip": Family(
+        sos=True, nonconvex=True, general=True, install="pip install PySCIPOpt", strict=("numerics/feastol",)
+    ),
     "gurobi": Family(
         sos=True,
         nonconvex=True,
-        package="gurobipy",
+        install="pip install gurobipy",
         strict=("IntFeasTol", "FeasibilityTol"),
         gap="MIPGap",
     ),
-    "cplex": Family(sos=True, package="cplex", gap="mip_tolerances_mipgap"),
-    "xpress": Family(sos=True, nonconvex=True, package="xpress"),
-    "cbc": Family(sos=True),
+    "cplex": Family(sos=True, install="pip install cplex, and pass solver='cplex_direct'", gap="mip_tolerances_mipgap"),
+    "xpress": Family(sos=True, nonconvex=True, install="pip install xpress"),
+    "cbc": Family(sos=True, install="conda install -c conda-forge coincbc"),
+    "glpk": Family(install="conda install -c conda-forge glpk"),
+    "mosek": Family(install="pip install mosek"),
     "baron": Family(nonconvex=True, general=True),
-    "ipopt": Family(nonconvex=True, general=True, integer=False),
+    "ipopt": Family(nonconvex=True, general=True, integer=False, install="conda install -c conda-forge ipopt"),
 }
-_ALIASES = {"scip": "scip_direct", "scip_persistent": "scip_direct", "gurobi": "gurobi_persistent"}
-"""The interfaces that need no executable."""
 _OURS = {"scip": Scip, "gurobi": Gurobi, "highs": Highs}
+"""These need no executable."""
+_ALIASES = {key + suffix: key for key in ("scip", "gurobi") for suffix in ("", "_direct", "_persistent")}
 _OUTPUT = Turns()
 """Pyomo redirects the whole process's output during a solve, and fails if two threads overlap in that."""
 
@@ -109,8 +113,10 @@ class ExternalSolver:
         self.key = next((key for key in _FAMILIES if key in lineage), "")
         self.family = _FAMILIES.get(self.key, Family())
         if not _available(self.interface):
-            remedy = f"pip install {self.family.package}" if self.family.package else "put it on the PATH"
-            raise OptionError(f"Solver '{self.name}' is not available. Install it ({remedy}), or leave solver= out.")
+            raise OptionError(
+                f"Solver '{self.name}' is not available. Install it ({self.family.install}) with any licence that it "
+                "needs, or choose another with solver=."
+            )
         self.interface = _our_version(self.interface, self.key)
         self.has_indicators = isinstance(self.interface, (Scip, Gurobi))
         self.seconds, self.nodes = 0.0, 0
@@ -179,7 +185,8 @@ class ExternalSolver:
             results.solution_loader.load_vars()
         extra = results.extra_info.value()
         self.nodes += int(extra.get("NNodes") or extra.get("NodeCount") or extra.get("mip_node_count") or 0)
-        return Answer(ending, loaded, results.objective_bound, results.termination_condition.name)
+        bound = None if condition == TerminationCondition.error else results.objective_bound
+        return Answer(ending, loaded, bound, results.termination_condition.name)
 
     def _solve_legacy(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
         keywords = {} if limit is None else {"timelimit": math.ceil(limit)}
@@ -214,15 +221,15 @@ def _our_version(interface: Any, key: str) -> Any:
 
 
 def _by_name(name: str) -> Any:
-    modern = _ALIASES.get(name, name)
-    if modern in SolverFactory and modern != "nrb":
-        return SolverFactory(modern)
+    if name in _ALIASES:
+        return _OURS[_ALIASES[name]]()
+    if name in SolverFactory and name != "nrb":
+        return SolverFactory(name)
     if name in LegacySolverFactory and name != "nrb":
         return LegacySolverFactory(name)
     raise OptionError(f"solver='{name}' is not a MILP solver that Pyomo knows. Try 'highs' or 'scip_direct'.")
 
 
 def _available(interface: Any) -> bool:
-    if isinstance(interface, SolverBase) and not isinstance(interface, LegacySolverWrapper):
-        return bool(interface.available())
-    return bool(interface.available(exception_flag=False))
+    modern = isinstance(interface, SolverBase) and not isinstance(interface, LegacySolverWrapper)
+    return bool(interface.available() if modern else interface.available(exception_flag=False))

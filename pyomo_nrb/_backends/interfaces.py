@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,6 +98,11 @@ class _Replacing:
 class Gurobi(GurobiPersistent):
     name = "gurobi_persistent"
     implications: Sequence[Implication] = ()
+
+    def __del__(self) -> None:
+        """Pyomo's would give up a share in the licence that it does not hold, and close it under another solve."""
+        if not sys.is_finalizing():
+            self._clear()
 
     def _create_solver_model(self, model: Any, config: Any) -> Any:
         self._pyomo_model = None  # start afresh: Pyomo's updates do not know of the indicator constraints

@@ -127,7 +127,10 @@ class Run(abc.ABC):
     def infeasibility(self, optimistic: SingleLevel) -> Status:
         """Given that no decision is robust: whether any is bilevel feasible."""
         verdicts = {Ending.INFEASIBLE: Status.BILEVEL_INFEASIBLE, Ending.OPTIMAL: Status.NOT_ROBUST, **STOPS}
-        return verdicts.get(optimistic.feasibility(), Status.NUMERICAL_ERROR)
+        status = verdicts.get(optimistic.feasibility())
+        if status is None:
+            self.detail = f"No decision is robust, but solver '{self.solver.name}' failed on the optimistic problem."
+        return status or Status.NUMERICAL_ERROR
 
     def _status(self) -> Status:
         single = self.optimistic()

@@ -29,8 +29,8 @@ class Record:
     """Quantities that rest on a bound from the user."""
     obstacles: Any = field(default_factory=ComponentMap)
     """By variable without a bound: why it has none, and the remedies."""
-    unbounded: list[str] = field(default_factory=list)
-    """Those of the obstacles that matter, because their variable is in a disjunction."""
+    unbounded: dict[str, None] = field(default_factory=dict)
+    """Those of the obstacles that matter, because their variable is in a disjunction. An ordered set."""
     caveats: list[str] = field(default_factory=list)
     """Why the reformulation's optimum may not be the true one."""
     points: dict[str, list[Any]] = field(default_factory=dict)
@@ -40,7 +40,7 @@ class Record:
 
     def first_unbounded(self) -> str:
         """The first of `unbounded`, without its remedies."""
-        return self.unbounded[0].rpartition(": ")[0]
+        return next(iter(self.unbounded)).rpartition(": ")[0]
 
 
 class GeneratedBlock(ScalarBlock):

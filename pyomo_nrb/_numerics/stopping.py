@@ -16,7 +16,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, TypeVar
 
 from pyomo_nrb._numerics.clock import Clock, OutOfTime
@@ -28,8 +28,10 @@ _POLL, _REPEAT = 0.02, 0.2
 # An exception in these would leave a lock held, a module half imported, or standard output redirected.
 _DELICATE_MODULES = ("threading", "logging", "importlib._bootstrap", "pyomo.common.tee")
 _DELICATE_FUNCTIONS = ("__enter__", "__exit__", "__del__")
+_INDIVISIBLE: set[CodeType] = set()
 
 _Result = TypeVar("_Result")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _local = threading.local()
 
 
@@ -80,10 +82,17 @@ class _Watch:
         if frame is None or frame.f_globals is globals():
             return False
         while frame is not None and frame is not self._base:
-            if frame.f_globals.get("__name__") in _DELICATE_MODULES or frame.f_code.co_name in _DELICATE_FUNCTIONS:
+            code, module = frame.f_code, frame.f_globals.get("__name__")
+            if module in _DELICATE_MODULES or code.co_name in _DELICATE_FUNCTIONS or code in _INDIVISIBLE:
                 return False
             frame = frame.f_back
         return frame is not None and not self.over
+
+
+def indivisible(function: _Function) -> _Function:
+    """Marks a brief function that `stoppable` never cuts off halfway."""
+    _INDIVISIBLE.add(function.__code__)
+    return function
 
 
 def _current() -> _Watch | None:

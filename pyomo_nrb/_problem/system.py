@@ -32,23 +32,30 @@ class System:
 
 
 def system_of(problem: Problem, follower: Follower) -> System:
-    sides = [
-        (quantity, side, limit)
-        for quantity in np.roll(problem.owned(follower), len(follower.rows)).tolist()
-        for side, limit in ((1, problem.upper[quantity]), (-1, -problem.lower[quantity]))
-        if np.isfinite(limit) and (side > 0 or problem.lower[quantity] != problem.upper[quantity])
-    ]
-    quantities = np.array([quantity for quantity, _, _ in sides], dtype=np.intp)
-    equality = problem.lower[quantities] == problem.upper[quantities]
-    matrix = sparse.csr_array(sparse.vstack([sparse.identity(problem.width), problem.matrix]))[quantities]
-    signs = np.array([side for _, side, _ in sides], dtype=np.intp)
+    owned = np.concatenate([problem.width + follower.rows, follower.columns])
+    lower, upper = problem.lower[owned], problem.upper[owned]
+    limits = np.column_stack([upper, -lower])
+    present = np.isfinite(limits) & np.column_stack([np.ones(len(owned), dtype=bool), lower != upper])
+    positions, below = np.nonzero(present)
+    quantities, signs, equality = owned[positions], 1 - 2 * below, (lower == upper)[positions]
+    count = len(follower.columns)
+    units = sparse.csr_array((np.ones(count), follower.columns, np.arange(count + 1)), (count, problem.width))
+    matrix = sparse.csr_array(sparse.vstack([problem.matrix[follower.rows], units], format="csr"))[positions]
     matrix.data *= np.repeat(signs, np.diff(matrix.indptr))
     labels = tuple(
         problem.names[quantity] if equal else problem.label(quantity, side)
-        for (quantity, side, _), equal in zip(sides, equality, strict=True)
+        for quantity, side, equal in zip(quantities.tolist(), signs.tolist(), equality.tolist(), strict=True)
     )
-    limits = np.array([limit for _, _, limit in sides], dtype=float)
-    return System(matrix, limits, equality, labels, quantities, signs)
+    return System(matrix, limits[present], equality, labels, quantities, signs)
+
+
+def own_part(system: System, follower: Follower) -> Sparse:
+    """The paper's B. SciPy's own column slice takes time in the whole problem's width, for each follower."""
+    matrix, order = system.matrix, np.argsort(follower.columns)
+    places = np.searchsorted(follower.columns, matrix.indices, sorter=order)
+    kept = np.append(follower.columns[order], -1)[places] == matrix.indices
+    starts = np.append(0, np.cumsum(kept))[matrix.indptr]
+    return sparse.csr_array((matrix.data[kept], order[places[kept]], starts), (matrix.shape[0], len(order)))
 
 
 def leader_part(system: System, follower: Follower) -> Sparse:
@@ -72,12 +79,12 @@ class Dual:
 
 
 def follower_dual(system: System, follower: Follower) -> Dual:
-    return Dual(system.matrix[:, follower.columns], system.equality, -follower.cost)
+    return Dual(own_part(system, follower), system.equality, -follower.cost)
 
 
 def adversary_dual(system: System, follower: Follower, direction: Vector) -> Dual:
     """The paper's (alpha, beta). With an infinite delta there is no near-optimality row, and so no beta."""
-    own = system.matrix[:, follower.columns]
+    own = own_part(system, follower)
     if follower.delta == np.inf:
         return Dual(own, system.equality, direction)
     own = sparse.csr_array(sparse.vstack([own, sparse.csr_array(follower.cost[None, :])]))

@@ -66,6 +66,6 @@ class Disjunctive(Formulation):
             if needs.min() == math.inf:
                 return
             bound = (needs + betas * (workspace.frozen_delta(self.j) if self.has_tolerance else 0)).min()
-        duty.allowance.setub(rounded_up(bound))
+        workspace.assign(duty.allowance, "ub", rounded_up(bound))
         if duty.allowance.lb is None:  # the certificate implies any negative bound
-            duty.allowance.setlb(-duty.allowance.ub)
+            workspace.assign(duty.allowance, "lb", -duty.allowance.ub)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import Any, ClassVar
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
@@ -12,16 +14,16 @@ from pyomo.core.base.component import ComponentBase
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._modeling.generated import GeneratedBlock
 from pyomo_nrb._modeling.reader import read_model
-from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._options import configure
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
 from pyomo_nrb._transformations.disjunctive import Disjunctive
+from pyomo_nrb._transformations.editing import all_or_nothing, edit, remember_logic
 from pyomo_nrb._transformations.general.products import linearise_terms
 from pyomo_nrb._transformations.indicator import encode
 from pyomo_nrb._transformations.kkt import add_optimality
 from pyomo_nrb._transformations.robustness import Formulation, add_robustness
-from pyomo_nrb._transformations.workspace import Settings, declare_shared_options, editing, positive_number
+from pyomo_nrb._transformations.workspace import Settings, Workspace, declare_shared_options, positive_number
 
 
 def _targets(model: Any, targets: Any) -> list[Any]:
@@ -30,7 +32,7 @@ def _targets(model: Any, targets: Any) -> list[Any]:
         return [model]
     members: list[Any] = []
     for target in [targets] if isinstance(targets, (ComponentBase, str)) else targets:
-        if not isinstance(target, ComponentBase) or not _is_within(target, model):
+        if not isinstance(target, ComponentBase) or not any(block is model for block in _lineage(target)):
             raise OptionError(
                 f"The target '{target}' is not a component of model '{model.name}'. Pass one of its blocks."
             )
@@ -38,10 +40,11 @@ def _targets(model: Any, targets: Any) -> list[Any]:
     return members
 
 
-def _is_within(component: Any, block: Any) -> bool:
-    while component is not None and component is not block:
+def _lineage(component: Any) -> Iterator[Any]:
+    """The component, and each block around it."""
+    while component is not None:
+        yield component
         component = component.parent_block()
-    return component is not None
 
 
 class _Reformulation(Transformation):
@@ -60,24 +63,30 @@ class _Reformulation(Transformation):
         config = configure(self.CONFIG, {**options.pop("options", {}), **options})
         reading = read_model(model)
         followers: set[int] = set()
+        held: dict[int, set[int]] = {}
+        for j, follower in enumerate(reading.followers):
+            for block in _lineage(follower):
+                held.setdefault(id(block), set()).add(j)
         for target in _targets(model, config.targets):
-            inside = {j for j, block in enumerate(reading.followers) if _is_within(block, target)}
-            if not inside:
+            if id(target) not in held:
                 raise OptionError(
                     f"The target '{target.name}' holds no active follower. Pass a NearOptimalRobustLowerLevel, "
                     "or a block that holds one."
                 )
-            followers |= inside
+            followers |= held[id(target)]
         settings = Settings(
             **{field.name: config[field.name] for field in dataclasses.fields(Settings) if field.name in config}
         )
-        with editing(reading, settings, Clock()) as workspace:
+
+        def write(workspace: Workspace) -> None:
             if self.formulation is None:
                 for j in sorted(followers):
                     add_optimality(workspace, j)
                 linearise_terms(workspace)
             else:
                 add_robustness(workspace, self.formulation, sorted(followers))
+
+        edit(reading, settings, write)
 
     def get_source(self, component: Any) -> Any:
         """The user's constraint, variable or follower that a generated component stands for."""
@@ -123,4 +132,10 @@ class Indicator(Transformation):
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = configure(self.CONFIG, {**options.pop("options", {}), **options})
-        encode(_targets(model, config.targets))
+        targets = _targets(model, config.targets)
+
+        def change(undo: ExitStack) -> None:
+            remember_logic(model.model() or model, undo)
+            encode(targets)
+
+        all_or_nothing(change)

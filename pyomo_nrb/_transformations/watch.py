@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.gdp import Disjunction
 
@@ -13,6 +15,7 @@ from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.reader import read_delta
 from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._modeling.speed import plain_terms
 
 
 @dataclass
@@ -46,6 +49,7 @@ class ChangedData:
         return changes
 
     def watch(self, expressions: list[Any]) -> None:
+        expressions = [e for e in expressions if not _holds_no_data(e)]
         parameters = {id(p): p for e in expressions for p in identify_mutable_parameters(e)}
         fixed = {id(v): v for e in expressions for v in identify_variables(e) if v.fixed}
         self.parameters += [(p, p.value) for p in parameters.values()]
@@ -73,6 +77,13 @@ class ChangedData:
             if declared(follower, "delta") is not parameter or now is None or not math.isfinite(now):
                 return f"delta of '{follower.name}'"
         return None
+
+
+def _holds_no_data(expression: Any) -> bool:
+    """A quick test, which spares most rows two walks."""
+    if isinstance(expression, RelationalExpression):
+        return all(map(_holds_no_data, expression.args))
+    return expression.__class__ in native_types or plain_terms(expression) is not None
 
 
 def _delta(follower: Any) -> float | None:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import copy
-import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.common.config import Bool, ConfigValue, PositiveInt
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnySet
@@ -26,12 +26,11 @@ from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.bounds import Bound, Extent
 from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.stopping import indivisible
 from pyomo_nrb._numerics.vertices import VERTEX_LIMIT
 from pyomo_nrb._problem.problem import Sparse, Vector
 from pyomo_nrb._problem.system import System, system_of
 from pyomo_nrb._transformations.watch import ChangedData, OpenDisjunctions
-
-logger = logging.getLogger(__name__)
 
 UNDERIVED = Bound(math.inf, "derive_bounds is off")
 _REMEDIES = {
@@ -70,7 +69,7 @@ def declare_shared_options(config: Any) -> None:
 
 
 class Workspace:
-    """Use through `editing`, which takes every change back if one fails."""
+    """Each change to what existed before goes through a method that tells `undo` how to take it back."""
 
     def __init__(
         self, reading: Reading, settings: Settings, clock: Clock, undo: ExitStack, watched: bool = True
@@ -99,7 +98,7 @@ class Workspace:
                 "original model, for instance with create_using()."
             )
         for state in (self.record, self.changes):
-            undo.callback(vars(state).update, {name: copy.copy(part) for name, part in vars(state).items()})
+            undo.callback(vars(state).update, {name: _copied(part) for name, part in vars(state).items()})
         self.columns = reading.variables + [self.record.stand_ins.get(c, term) for term, c in reading.terms]
         if self.problem.epigraph is not None:
             self.columns.append(self.root.worst_objective)
@@ -122,23 +121,27 @@ class Workspace:
             self.record.sources.update(zip(system.labels, map(self.reading.source, system.quantities), strict=True))
         return self._systems[j]
 
+    @indivisible
     def add(self, block: Any, name: str, component: Any) -> Any:
         block.add_component(name, component)
         self._undo.callback(block.del_component, component)
         return component
 
+    @indivisible
     def new_block(self, container: Any, label: str, source: Any) -> Any:
         self.record.sources[label] = source
         block = container[label]
         self._undo.callback(container.__delitem__, label)
         return block
 
+    @indivisible
     def deactivate(self, component: Any) -> None:
         if component.active:
             component.deactivate()
             self._undo.callback(component.activate)
             self.record.deactivated.append(component)
 
+    @indivisible
     def assign(self, owner: Any, name: str, value: Any) -> None:
         self._undo.callback(setattr, owner, name, getattr(owner, name))
         setattr(owner, name, value)
@@ -154,6 +157,7 @@ class Workspace:
         else:
             multiplier.setlb(self.settings.margin)
 
+    @indivisible
     def restate(self, constraint: Any, relation: Any) -> None:
         self._undo.callback(constraint.set_value, constraint.expr)
         constraint.set_value(relation)
@@ -216,8 +220,7 @@ class Workspace:
             obstacle = self.record.obstacles.get(variable)
             if obstacle is not None:
                 name = obstacle.replace("'", "")
-                if obstacle not in self.record.unbounded:
-                    self.record.unbounded.append(obstacle)
+                self.record.unbounded[obstacle] = None
         disjunct.add_component(name, Constraint(expr=relation))
 
     def _new_root(self, watched: bool) -> Any:
@@ -246,28 +249,9 @@ class Workspace:
         return root
 
 
-@contextmanager
-def editing(reading: Reading, settings: Settings, clock: Clock) -> Iterator[Workspace]:
-    with ExitStack() as undo:
-        workspace = Workspace(reading, settings, clock, undo)
-        record = workspace.record
-        supplied, unbounded, caveats = len(record.supplied), len(record.unbounded), len(record.caveats)
-        yield workspace
-        undo.pop_all()
-    if workspace.warnings:
-        logger.warning(_first_of(workspace.warnings))
-    if record.caveats[caveats:]:
-        logger.warning(_first_of(record.caveats[caveats:]))
-    if record.supplied[supplied:]:
-        logger.warning(
-            "The reformulation rests on unproven bounds that you supplied, and may cut off the optimum: %s.",
-            _first_of(record.supplied[supplied:]),
-        )
-    if record.unbounded[unbounded:] and settings.derive_bounds:
-        logger.warning(
-            "gdp.bigm and gdp.hull cannot encode this model. There is %s.",
-            _first_of(record.unbounded[unbounded:]),
-        )
+def _copied(part: Any) -> Any:
+    """`copy.copy` of a ComponentMap may share its entries."""
+    return ComponentMap(part.items()) if isinstance(part, ComponentMap) else copy.copy(part)
 
 
 def rounded_up(bound: float) -> float:
@@ -284,7 +268,3 @@ def row_sums(matrix: Sparse, terms: Sequence[Any]) -> Iterator[Any]:
     data, indices, starts = matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()
     for row in range(matrix.shape[0]):
         yield quicksum(data[k] * terms[indices[k]] for k in range(starts[row], starts[row + 1]) if data[k])
-
-
-def _first_of(items: list[str]) -> str:
-    return items[0] + (f" (and {len(items) - 1} more)" if len(items) > 1 else "")
