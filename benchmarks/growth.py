@@ -2,8 +2,8 @@
 
     python benchmarks/growth.py [--quick]
 
-Each figure comes from a fresh process. Time is CPU time, the median of a few runs where they are short. Memory is the peak that the
-step allocates on top of the model, as traced by Python.
+Each figure comes from a fresh process. Time is CPU time, the median of a few runs where they are short. Memory is
+the peak that the step allocates on top of the model, as traced by Python.
 """
 
 from __future__ import annotations

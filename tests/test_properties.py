@@ -39,6 +39,13 @@ def test_branching_however_the_problem_is_written(seed):
     check(solve(build(disguised(data, seed))), negated(expected))
 
 
+@pytest.mark.parametrize(("method", "solver"), [("extended", None), ("lazy", "highs"), ("adversary_kkt", None)])
+@pytest.mark.parametrize("seed", [*range(8), 57, 100, 109])  # the last three fail in the units they are given in
+def test_reformulations_however_the_problem_is_written(seed, method, solver):
+    data, expected = solved_case(seed, True)
+    check(solve(build(disguised(data, seed)), method=method, solver=solver), negated(expected))
+
+
 @pytest.mark.parametrize("route", ["extended+bigm", "extended+hull", "adversary+bigm"])
 @pytest.mark.parametrize("seed", range(60))
 def test_transformations(seed, route):

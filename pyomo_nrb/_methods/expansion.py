@@ -15,6 +15,7 @@ from pyomo_nrb._methods.diagnosis import blame
 from pyomo_nrb._methods.outcome import Outcome, Status
 from pyomo_nrb._methods.precision import AGREEMENT
 from pyomo_nrb._methods.reformulation import STOPS, Run
+from pyomo_nrb._methods.rescaling import in_good_units
 from pyomo_nrb._methods.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._numerics import tolerances
@@ -26,7 +27,7 @@ _WIDEST = 0.05  # margin
 
 
 def solve(task: Task, kind: type[Formulation], lazily: bool) -> Outcome:
-    return Expansion(task, kind, lazily).outcome()
+    return in_good_units(task, lambda task: Expansion(task, kind, lazily).outcome())
 
 
 class Expansion(Run):

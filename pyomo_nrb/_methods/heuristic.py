@@ -15,6 +15,7 @@ from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._methods.branch.robustness import Adversaries
 from pyomo_nrb._methods.outcome import Outcome, Status
 from pyomo_nrb._methods.reformulation import STOPS, Run
+from pyomo_nrb._methods.rescaling import in_good_units
 from pyomo_nrb._methods.single_level import SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.convex.function import is_number
@@ -29,7 +30,7 @@ from pyomo_nrb._transformations.robustness import new_duty
 
 
 def solve(task: Task) -> Outcome:
-    return _Heuristic(task, AdversaryKKT).outcome()
+    return in_good_units(task, lambda task: _Heuristic(task, AdversaryKKT).outcome())
 
 
 class _Heuristic(Run):

@@ -13,6 +13,7 @@ from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._methods.outcome import Outcome, Status
 from pyomo_nrb._methods.reformulation import STOPS, Run
+from pyomo_nrb._methods.rescaling import in_good_units
 from pyomo_nrb._methods.single_level import SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._transformations.bilinear import Bilinear
@@ -34,7 +35,8 @@ def solve(task: Task) -> Outcome:
         )
     continuous = not task.reading.problem.step.any()
     has_ipopt = task.config.solver is None and continuous and SolverFactory("ipopt").available(exception_flag=False)
-    outcome = _Local(task, Bilinear, "ipopt" if has_ipopt else "scip_direct").outcome()
+    default = "ipopt" if has_ipopt else "scip_direct"
+    outcome = in_good_units(task, lambda task: _Local(task, Bilinear, default).outcome())
     return dataclasses.replace(outcome, nodes=0)
 
 

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_nrb._methods.outcome import Outcome, Status
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.clock import Clock, OutOfTime
 from pyomo_nrb._numerics.scaling import Scaled
+from pyomo_nrb._numerics.stopping import stoppable
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,3 +21,15 @@ class Task:
     """The solver's options."""
     clock: Clock
     log: Callable[[str], None]
+
+
+def perform(method: Callable[[Task], Outcome], task: Task) -> Outcome:
+    """Run a method. A stop that comes before it has anything to keep is an outcome too."""
+    try:
+        if not all(follower.linear for follower in task.reading.problem.followers):
+            stoppable(lambda: task.reading.programs, task.clock)  # proving curvature can take long
+        return method(task)
+    except OutOfTime:
+        return Outcome(Status.TIME_LIMIT)
+    except KeyboardInterrupt:
+        return Outcome(Status.INTERRUPTED)

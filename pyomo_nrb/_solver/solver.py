@@ -14,7 +14,7 @@ from pyomo.opt import SolutionStatus, SolverStatus, TerminationCondition
 
 from pyomo_nrb._analysis.logic import require_known_logic
 from pyomo_nrb._methods.outcome import Status
-from pyomo_nrb._methods.task import Task
+from pyomo_nrb._methods.task import Task, perform
 from pyomo_nrb._modeling.duals import store
 from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._modeling.reading import Reading
@@ -60,7 +60,7 @@ class Solver(SolverBase):
             f"{problem.matrix.shape[0]} rows, {len(problem.protected)} protected, {len(problem.followers)} follower(s)"
         )
         task = Task(reading, scale(problem), config, clock, log)
-        verdict = judge(task, METHODS[method](task))
+        verdict = judge(task, perform(METHODS[method], task))
         results = results_of(problem, verdict, verdict.outcome.method or method)
         objective = "" if verdict.objective is None else f" Objective {verdict.objective:.10g}."
         log(f"{results.extra_info.message}{objective} {verdict.outcome.nodes} nodes, {clock.elapsed():.2f} s.")

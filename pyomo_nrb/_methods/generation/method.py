@@ -14,6 +14,7 @@ from pyomo_nrb._methods.generation.padding import padded
 from pyomo_nrb._methods.generation.rays import Rays, has_rays
 from pyomo_nrb._methods.generation.responses import Responses
 from pyomo_nrb._methods.outcome import Outcome
+from pyomo_nrb._methods.rescaling import in_good_units
 from pyomo_nrb._methods.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._numerics.check import WorstCase
@@ -31,7 +32,7 @@ _SMALL, _FEW_RAYS, _RAYS = 5, 6, 200
 
 def solve(task: Task) -> Outcome:
     if not any(program.integer.any() for program in task.reading.programs.values()):
-        return _Generation(task, "scip_direct").outcome()
+        return in_good_units(task, lambda task: _Generation(task, "scip_direct").outcome())
     try:
         return _Generation(task, "highs").outcome()
     except (UnsupportedModelError, OptionError) as error:
