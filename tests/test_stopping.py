@@ -105,6 +105,11 @@ def test_a_step_that_never_looks_at_the_clock(step, monkeypatch, caplog):
     assert (printed(m), (sys.stdout, sys.stderr), caplog.text) == (before, streams, "")
 
 
+def test_proving_curvature_stops_too(monkeypatch):
+    monkeypatch.setattr("pyomo_nrb._modeling.reading.Program", endless)
+    assert solve(tracking(), time_limit=0.1).status == "time_limit"
+
+
 def test_an_exception_that_is_swallowed_comes_again():
     def stubborn():
         try:
