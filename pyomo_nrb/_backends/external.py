@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import enum
 import math
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +17,10 @@ from pyomo.contrib.solver.common.results import SolutionStatus, legacy_terminati
 from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
 
-from pyomo_nrb._backends.interfaces import Gurobi, Scip
+from pyomo_nrb._backends.interfaces import Gurobi, Highs, Scip
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.stopping import Turns, stop_asked, trusting
 from pyomo_nrb._transformations.indicator import Implication
 
 
@@ -53,7 +56,7 @@ class Family:
     general: bool = False
     """Other nonlinear functions."""
     integer: bool = True
-    package: str = ""
+    install: str = "see its own manual, and put it on the PATH"
     strict: tuple[str, ...] = ()
     """Its feasibility tolerances."""
     gap: str = ""
@@ -61,26 +64,33 @@ class Family:
 
 _FAMILIES = {
     "highs": Family(
-        package="highspy",
+        install="pip install highspy",
         strict=("mip_feasibility_tolerance", "primal_feasibility_tolerance"),
         gap="mip_rel_gap",
     ),
-    "scip": Family(sos=True, nonconvex=True, general=True, package="PySCIPOpt", strict=("numerics/feastol",)),
+    "scip": Family(
+        sos=True, nonconvex=True, general=True, install="pip install PySCIPOpt", strict=("numerics/feastol",)
+    ),
     "gurobi": Family(
         sos=True,
         nonconvex=True,
-        package="gurobipy",
+        install="pip install gurobipy",
         strict=("IntFeasTol", "FeasibilityTol"),
         gap="MIPGap",
     ),
-    "cplex": Family(sos=True, package="cplex", gap="mip_tolerances_mipgap"),
-    "xpress": Family(sos=True, nonconvex=True, package="xpress"),
-    "cbc": Family(sos=True),
+    "cplex": Family(sos=True, install="pip install cplex, and pass solver='cplex_direct'", gap="mip_tolerances_mipgap"),
+    "xpress": Family(sos=True, nonconvex=True, install="pip install xpress"),
+    "cbc": Family(sos=True, install="conda install -c conda-forge coincbc"),
+    "glpk": Family(install="conda install -c conda-forge glpk"),
+    "mosek": Family(install="pip install mosek"),
     "baron": Family(nonconvex=True, general=True),
-    "ipopt": Family(nonconvex=True, general=True, integer=False),
+    "ipopt": Family(nonconvex=True, general=True, integer=False, install="conda install -c conda-forge ipopt"),
 }
-_ALIASES = {"scip": "scip_direct", "scip_persistent": "scip_direct", "gurobi": "gurobi_persistent"}
-"""The interfaces that need no executable."""
+_OURS = {"scip": Scip, "gurobi": Gurobi, "highs": Highs}
+"""These need no executable."""
+_ALIASES = {key + suffix: key for key in ("scip", "gurobi") for suffix in ("", "_direct", "_persistent")}
+_OUTPUT = Turns()
+"""Pyomo redirects the whole process's output during a solve, and fails if two threads overlap in that."""
 
 
 @dataclass(frozen=True)
@@ -103,8 +113,10 @@ class ExternalSolver:
         self.key = next((key for key in _FAMILIES if key in lineage), "")
         self.family = _FAMILIES.get(self.key, Family())
         if not _available(self.interface):
-            remedy = f"pip install {self.family.package}" if self.family.package else "put it on the PATH"
-            raise OptionError(f"Solver '{self.name}' is not available. Install it ({remedy}), or leave solver= out.")
+            raise OptionError(
+                f"Solver '{self.name}' is not available. Install it ({self.family.install}) with any licence that it "
+                "needs, or choose another with solver=."
+            )
         self.interface = _our_version(self.interface, self.key)
         self.has_indicators = isinstance(self.interface, (Scip, Gurobi))
         self.seconds, self.nodes = 0.0, 0
@@ -128,7 +140,8 @@ class ExternalSolver:
         options = {name: value for name, value in options.items() if name not in own} | self._options
         limit = None if seconds == math.inf else seconds
         try:
-            return (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
+            with _OUTPUT, nullcontext() if isinstance(self.interface, tuple(_OURS.values())) else trusting():
+                answer = (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
         except NotImplementedError as error:
             raise UnsupportedModelError(
                 f"Solver '{self.name}' cannot take one of the model's functions ({error}). Restate it with powers, "
@@ -139,7 +152,14 @@ class ExternalSolver:
                 raise OptionError(
                     f"Solver '{self.name}' refused {self._options}: {error}. Check the options."
                 ) from error
-            return Answer(Ending.FAILED, False, None, f"{type(error).__name__}: {error}")
+            answer = Answer(Ending.FAILED, False, None, f"{type(error).__name__}: {error}")
+        reason = stop_asked()
+        if reason is None or answer.ending not in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
+            return answer
+        # A solver that we cancelled does not know why.
+        return dataclasses.replace(
+            answer, ending=Ending.INTERRUPTED if reason is KeyboardInterrupt else Ending.TIME_LIMIT
+        )
 
     def _solve_modern(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
         interface = self.interface
@@ -165,7 +185,8 @@ class ExternalSolver:
             results.solution_loader.load_vars()
         extra = results.extra_info.value()
         self.nodes += int(extra.get("NNodes") or extra.get("NodeCount") or extra.get("mip_node_count") or 0)
-        return Answer(ending, loaded, results.objective_bound, results.termination_condition.name)
+        bound = None if condition == TerminationCondition.error else results.objective_bound
+        return Answer(ending, loaded, bound, results.termination_condition.name)
 
     def _solve_legacy(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
         keywords = {} if limit is None else {"timelimit": math.ceil(limit)}
@@ -190,8 +211,8 @@ def _may_have_point(ending: Ending) -> bool:
 
 
 def _our_version(interface: Any, key: str) -> Any:
-    """Swap one of Pyomo's own SCIP or Gurobi interfaces for ours, with the same options."""
-    ours: Any = {"scip": Scip, "gurobi": Gurobi}.get(key)
+    """Swap one of Pyomo's own SCIP, Gurobi or HiGHS interfaces for ours, with the same options."""
+    ours: Any = _OURS.get(key)
     if ours is None or not type(interface).__module__.startswith("pyomo.") or not ours().available():
         return interface
     if not isinstance(interface, SolverBase):
@@ -200,15 +221,15 @@ def _our_version(interface: Any, key: str) -> Any:
 
 
 def _by_name(name: str) -> Any:
-    modern = _ALIASES.get(name, name)
-    if modern in SolverFactory and modern != "nrb":
-        return SolverFactory(modern)
+    if name in _ALIASES:
+        return _OURS[_ALIASES[name]]()
+    if name in SolverFactory and name != "nrb":
+        return SolverFactory(name)
     if name in LegacySolverFactory and name != "nrb":
         return LegacySolverFactory(name)
     raise OptionError(f"solver='{name}' is not a MILP solver that Pyomo knows. Try 'highs' or 'scip_direct'.")
 
 
 def _available(interface: Any) -> bool:
-    if isinstance(interface, SolverBase) and not isinstance(interface, LegacySolverWrapper):
-        return bool(interface.available())
-    return bool(interface.available(exception_flag=False))
+    modern = isinstance(interface, SolverBase) and not isinstance(interface, LegacySolverWrapper)
+    return bool(interface.available() if modern else interface.available(exception_flag=False))
