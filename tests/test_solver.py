@@ -241,10 +241,10 @@ def test_a_failure_in_any_lp_gives_no_false_verdict(failure, monkeypatch):
                 raise failure
             return honest(self, *arguments)
 
-        def run(self, give_up, flaky=flaky):
+        def run(self, *arguments, flaky=flaky):
             with monkeypatch.context() as patch:
                 patch.setattr(LinearProgram, "solve", flaky)
-                return searching(self, give_up)
+                return searching(self, *arguments)
 
         monkeypatch.setattr(Search, "run", run)
         info = solve(bounded_example())

@@ -68,8 +68,8 @@ class _Heuristic(Run):
                     if not self._fix_multipliers(single, problem.protected[k]):
                         return Status.NONE_FOUND
                     continue
-                threat = adversaries.threat([k], quantities, even_if_safe=True)
-                if threat is None or threat.cut is None:
+                threat = adversaries.threat(k, quantities)
+                if threat.cut is None:
                     return Status.NONE_FOUND
                 unit = units[problem.width + problem.protected[k].row]
                 normal = threat.cut.normal * unit / task.scaled.column_units

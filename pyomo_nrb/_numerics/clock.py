@@ -15,6 +15,10 @@ class Clock:
         self._start = time.perf_counter()
         self._limit = math.inf if limit is None else limit
 
+    def follow(self, other: Clock) -> None:
+        """Take over another's start and limit, for all who hold this clock."""
+        self._start, self._limit = other._start, other._limit
+
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
 

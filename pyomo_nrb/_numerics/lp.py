@@ -42,11 +42,13 @@ _OPTIONS: dict[str, Any] = {
     "dual_feasibility_tolerance": tolerances.LP,
 }
 _ROUNDING, _LOOSEST = 1e-14, 1e-5
+_LOOSE = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
 _RETRIES: tuple[dict[str, Any], ...] = (
     {},
     {"simplex_scale_strategy": 2},
     {"simplex_strategy": 4},
-    {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+    {"presolve": "on", **_LOOSE},
+    {"simplex_scale_strategy": 2, "simplex_strategy": 4, **_LOOSE},
 )
 
 
@@ -128,6 +130,11 @@ class LinearProgram:
         """Per quantity: positive at a binding lower bound, negative at a binding upper bound."""
         solution = self._highs.getSolution()
         return np.array(solution.col_dual + solution.row_dual) if self.width else np.zeros(self.height)
+
+    def ray(self) -> Vector | None:
+        """The improving ray of an unbounded LP, if HiGHS has one."""
+        _, found, ray = self._highs.getPrimalRay()
+        return ray if found and ray.any() else None
 
     def save_basis(self) -> Any:
         return self._highs.getBasis()

@@ -24,18 +24,13 @@ class Region:
     key: bytes
     """Identifies the basis."""
 
-    def expand(self, affine: Vector) -> tuple[Vector, float]:
-        """One of these functions as `normal @ w + constant`."""
+    def expand(self, affine: Vector) -> tuple[Vector, Vector]:
+        """One of these functions, or a stack of them, as `normal @ w + constant`."""
         follower = self.responses.follower
-        normal = np.zeros(self.responses.problem.width)
-        normal[follower.columns] = affine[-2] * follower.cost
-        normal[self.parameters] += affine[:-2]
-        return normal, float(affine[-1])
-
-    def distances(self, point: Vector) -> Vector:
-        follower = self.responses.follower
-        at = np.append(point[self.parameters], [follower.cost @ point[follower.columns], 1.0])
-        return self.facets @ at / np.linalg.norm(self.facets[:, :-1], axis=1)
+        normal = np.zeros((*affine.shape[:-1], self.responses.problem.width))
+        normal[..., follower.columns] = affine[..., -2:-1] * follower.cost
+        normal[..., self.parameters] += affine[..., :-2]
+        return normal, affine[..., -1]
 
 
 def optimal_region(responses: Responses, room: Room, direction: Vector) -> Region:

@@ -38,12 +38,16 @@ class Responses:
         self.follower = follower
         self.owned = problem.owned(follower)
         self.lower = np.append(problem.lower[self.owned], -math.inf)
-        self.upper = np.append(problem.upper[self.owned], math.inf if follower.delta is None else follower.delta)
+        self.upper = np.append(problem.upper[self.owned], math.inf)
+        self.set_delta(follower.delta)
         self.equality = self.lower == self.upper
         self._entries = _entries(problem.matrix, follower.rows)
         self.own = _own_part(self._entries, follower, problem.width)
         """B, with d as a last row."""
         self._clock = clock
+
+    def set_delta(self, delta: float | None) -> None:
+        self.upper[-1] = math.inf if delta is None else delta
 
     def room(self, quantities: Vector) -> Room:
         """The room at a point whose violations, if any, are rounding error."""

@@ -1,25 +1,31 @@
-"""The three ways to split a node: on an integer, on a complementarity pair, and on an adversary's region."""
+"""Split a node whose responses are optimal: on an integer, on an adversary's move, or on its region."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_nrb._errors import NumericalError
-from pyomo_nrb._methods.branch.nodes import Cut, Node
-from pyomo_nrb._methods.branch.robustness import Threat
+from pyomo_nrb._methods.branch.nodes import OPEN, RELEASED, Children, Cut, Node, normalised
+from pyomo_nrb._methods.branch.relaxation import Outlook, dense
+from pyomo_nrb._methods.branch.robustness import Adversaries, Move, Threat
 from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.lp import LPStatus
-from pyomo_nrb._numerics.responses import Responses
-from pyomo_nrb._problem.problem import Problem, Vector
+from pyomo_nrb._problem.problem import Indices, Vector
 
+import os
 _LARGEST_RECURRENCE = 3
+_MOST_MOVES = int(os.environ.get("MOVES", 20))  # on one path. Moves alone need not end, whereas regions are finite in number.
+_DEEP = float(os.environ.get("DEEP", 2))  # a move is branched on if it raises the row by this many times its slack
+_CLEAR = 1e-5  # and if every child is this far from the point
 
 
-def on_integer(problem: Problem, node: Node, lower: Vector, upper: Vector) -> list[Node] | None:
+def on_integer(outlook: Outlook) -> Children | None:
     """Split on the most fractional integer column. None if there is none."""
+    node, problem = outlook.node, outlook.relaxation.problem
+    lower, upper = outlook.relaxation.bounds(node)
     columns = np.flatnonzero(problem.step)
     values = np.clip(node.relaxed.point[columns], lower[columns], upper[columns]) / problem.step[columns]
     distance = np.abs(values - np.round(values))
@@ -30,76 +36,113 @@ def on_integer(problem: Problem, node: Node, lower: Vector, upper: Vector) -> li
         return None
     i = int(distance.argmax())
     column, step = int(columns[i]), problem.step[columns[i]]
-    down, up = node.child(), node.child()
-    down.limits += ((column, -math.inf, math.floor(values[i]) * step),)
-    up.limits += ((column, math.ceil(values[i]) * step, math.inf),)
-    return [down, up]
+    below, above = math.floor(values[i]) * step, math.ceil(values[i]) * step
+
+    def make(up: int) -> Node:
+        child = node.child()
+        child.limits += ((column, above, math.inf) if up else (column, -math.inf, below),)
+        return child
+
+    normals = outlook.relaxation.normals(np.array([len(lower) + column, column]))
+    return Children(node, outlook.of_cuts(normals, np.array([below, -above])), make)
 
 
-def on_complementarity(followers: Sequence[Responses], node: Node) -> list[Node] | None:
-    """Split on the largest product of a slack and its multiplier.
+def on_move(outlook: Outlook, adversaries: Adversaries, k: int) -> Children | None:
+    """Wherever row k is robust, something stops a given move before the row's slack is used up: a side of the
+    follower, or delta. Each is a child. None if no move breaks the row clearly.
 
-    None if every follower is optimal; no children if the zero multipliers leave a follower none at all.
+    The sides that are cheapest to tighten make the weakest children, so it also tries moves that avoid them.
     """
-    for j, responses in enumerate(followers):
-        room = responses.room(node.relaxed.quantities)
-        for owner, i, side in node.released:
-            if owner == j:
-                (room.up if side > 0 else room.down)[i] = side * math.inf
-        status = responses.improve(room)
-        if status is LPStatus.UNBOUNDED:
-            return []
-        if status is not LPStatus.OPTIMAL:
-            raise NumericalError(f"HiGHS found no response of '{responses.follower.name}', although one exists.")
-        multipliers = responses.follower_lp.multipliers()
-        slacks = np.where(multipliers > 0, -room.down, room.up)
-        sizes = np.abs(multipliers)
-        # Each factor has its own tolerance: a small product can hide a cheap variable far from its optimum.
-        open_pairs = np.flatnonzero((sizes > tolerances.LP) & (slacks > tolerances.FEASIBLE) & (slacks < math.inf))
-        for i in open_pairs[np.argsort(-sizes[open_pairs] * slacks[open_pairs], kind="stable")].tolist():
-            quantity, side = int(responses.owned[i]), -1 if multipliers[i] > 0 else 1
-            limit = float((responses.upper if side > 0 else responses.lower)[i])
-            if (quantity, limit, limit) in node.limits:
-                continue  # already tight: its slack is rounding error
-            released, tight = node.child(), node.child()
-            released.released += ((j, i, side),)
-            tight.limits += ((quantity, limit, limit),)
-            tight.released += ((j, i, -side),)
-            return [released, tight]
-    return None
+    node = outlook.node
+    if node.relaxed.ray is not None or sum(not key for _, key in node.bases) >= _MOST_MOVES:
+        return None
+    normal, limit = outlook.relaxation.problem.inequality(adversaries.problem.protected[k])
+    least = max(_DEEP * (limit - normal @ node.relaxed.point), _CLEAR)
+    best, avoided, cheapest = None, 0, np.empty(0, dtype=np.intp)
+    while avoided <= len(cheapest):
+        move = adversaries.move(k, outlook.quantities, cheapest[:avoided])
+        if not least < move.rise < math.inf:
+            break
+        sides, normals, limits = _blockers(outlook, move, normal, limit)
+        if len(limits) and (normals @ node.relaxed.point - limits).min() > _CLEAR:
+            penalties = outlook.of_cuts(normals, limits)
+            if best is None or penalties.min() > best[0].min():
+                best = penalties, sides, normals, limits
+        if not avoided:
+            slack = adversaries.sides(k)
+            slack = slack[(outlook.slacks[slack] > tolerances.FEASIBLE) & (outlook.slacks[slack] < math.inf)]
+            cheapest = slack[np.argsort(outlook.of_sides(slack), kind="stable")]
+        avoided = 2 * avoided or 1
+    if best is None:
+        return None
+    order = np.argsort(best[0], kind="stable")
+    penalties, sides, normals, limits = (part[order] for part in best)
+
+    def finish(child: Node, i: int) -> None:
+        child.bases += ((k, b""),)
+        passed = sides[:i][sides[:i] >= 0]  # these do not stop the move, so they are slack
+        child.sides[passed[child.sides[passed] == OPEN]] = RELEASED
+
+    return _on_cuts(outlook, normals, limits, penalties, finish)
 
 
-def on_region(node: Node, threat: Threat) -> list[Node]:
-    """Either the threat's cut holds, or it is reversed and the point lies outside a region."""
+def _blockers(outlook: Outlook, move: Move, normal: Vector, limit: float) -> tuple[Indices, Vector, Vector]:
+    """Per side that the move nears, -1 for delta: slack of the side / approach <= slack of the row / rise."""
+    relaxation = outlook.relaxation
+    approach = np.concatenate([-move.change, move.change])
+    noise = 10 * tolerances.NOISE * np.abs(move.change).max()
+    sides = np.flatnonzero((approach > noise) & (relaxation.limits < math.inf))
+    ratios = approach[sides] / move.rise
+    normals = ratios[:, None] * normal - relaxation.normals(sides)
+    limits = ratios * limit - relaxation.limits[sides]
+    if move.reach < math.inf:
+        sides, normals = np.append(sides, -1), np.vstack([normals, normal])
+        limits = np.append(limits, limit - move.reach * move.rise)
+    return sides, *normalised(normals, limits)
+
+
+def on_region(outlook: Outlook, threat: Threat) -> Children | None:
+    """Either the threat's cut holds, or the point lies beyond a facet of a region. None if the row cannot hold."""
     if threat.cut is None:
-        return []
-    safe, outside = node.child(), node.child()
-    safe.cuts += (threat.cut,)
-    safe.settled |= {threat.index}
-    outside.cuts += (threat.cut.reverse(),)
-    outside.bases += ((threat.index, b"".join(region.key for region in threat.regions)),)
-    outside.unexplored = threat.regions
-    return [safe, outside] if any(len(region.facets) for region in threat.regions) else [safe]
-
-
-def facets(node: Node, lower: Vector, upper: Vector) -> Iterator[tuple[Cut, Cut]]:
-    """For each facet of the node's regions, nearest first: the half-space beyond it, and its inner side."""
+        return None
+    node = outlook.node
+    key = (threat.index, b"".join(region.key for region in threat.regions) + b".")
     # Rounding can leave a basis optimal just beyond its own facet. Stepping further ends that.
-    recurrences = node.bases.count(node.bases[-1]) - 1
+    recurrences = node.bases.count(key)
     if recurrences >= _LARGEST_RECURRENCE:
         raise NumericalError("An adversary keeps returning to one basis.")
-    point = node.relaxed.quantities[: len(node.relaxed.point)]
-    candidates = [
-        (distance, r, i)
-        for r, region in enumerate(node.unexplored)
-        for i, distance in enumerate(region.distances(point))
-    ]
-    for _, r, i in sorted(candidates):
-        region = node.unexplored[r]
-        normal, constant = region.expand(region.facets[i])
-        inside = Cut.of(-normal, constant)
-        margin = 10.0**recurrences * (tolerances.FACET + tolerances.NOISE * abs(inside.limit))
-        support = np.flatnonzero(inside.normal)
-        slopes = inside.normal[support]
-        if slopes @ np.where(slopes > 0, upper[support], lower[support]) >= inside.limit + margin:
-            yield inside.reverse(margin), Cut(inside.normal, inside.limit + margin)
+    facets = [region.expand(region.facets) for region in threat.regions]
+    normals, limits = normalised(np.vstack([f[0] for f in facets]), -np.concatenate([f[1] for f in facets]))
+    limits -= 10.0**recurrences * (tolerances.FACET + tolerances.NOISE * np.abs(limits))
+    lower, upper = (bounds[: normals.shape[1]] for bounds in outlook.relaxation.bounds(node))
+    least = (normals * np.where(normals > 0, lower, np.where(normals < 0, upper, 0))).sum(axis=1)
+    normals = np.vstack([threat.cut.normal, normals[least <= limits]])
+    limits = np.append(threat.cut.limit, limits[least <= limits])
+    penalties = outlook.of_cuts(normals, limits)
+    order = np.append(0, 1 + np.argsort(penalties[1:], kind="stable"))
+
+    def finish(child: Node, i: int) -> None:
+        if i:
+            child.bases += (key,)
+        else:
+            child.settled |= {threat.index}
+
+    return _on_cuts(outlook, normals[order], limits[order], penalties[order], finish)
+
+
+def _on_cuts(
+    outlook: Outlook, normals: Vector, limits: Vector, penalties: Vector, finish: Callable[[Node, int], None]
+) -> Children:
+    """Child i takes cut i, and the reverses of those before it."""
+    node = outlook.node
+    stored = normals if outlook.relaxation.is_dense else sparse.csr_array(normals)
+
+    def make(i: int) -> Node:
+        child = node.child()
+        child.cuts += (Cut(dense(stored[[i]])[0], float(limits[i])),)
+        if i:
+            child.spare += ((stored, limits, i),)
+        finish(child, i)
+        return child
+
+    return Children(node, penalties, make)

@@ -38,13 +38,13 @@ def has_external_options(config: Any) -> bool:
 
 
 def solve(task: Task, integer_limit: float = math.inf) -> Outcome:
-    """Gives up once it has branched on integers `integer_limit` times, if that is a third of its nodes."""
+    """Gives up once it has branched on integers `integer_limit` times, if that makes a third of its nodes."""
     reason = obstacle(task.reading)
     if reason is not None:
         raise UnsupportedModelError(f'method="branch" takes linear models alone, but {reason}. Use method="auto".')
     problem = task.scaled.problem
-    search = Search(problem, task.clock, _progress(task))
-    status = search.run(lambda s: s.integer_branchings > max(integer_limit, s.nodes / 3))
+    search = Search(problem, task.clock)
+    status = search.run(lambda s: s.integer_branchings > max(integer_limit, s.nodes / 6), _progress(task))
     rows, each_alone = _diagnose(task, search) if status is Status.NOT_ROBUST else ((), False)
     return Outcome(
         status,

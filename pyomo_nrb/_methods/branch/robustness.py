@@ -1,4 +1,4 @@
-"""Find the protected row that a bilevel-feasible point breaks most, and the disjunction that repairs it."""
+"""Find the protected row that a bilevel-feasible point breaks most, and how its adversary does it."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_nrb._methods.branch.nodes import Cut
+from pyomo_nrb._methods.branch.nodes import Cut, normalised
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.regions import Region, optimal_region
 from pyomo_nrb._numerics.responses import Responses, Room
-from pyomo_nrb._problem.problem import Problem, Vector
+from pyomo_nrb._problem.problem import Indices, Problem, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,18 +25,29 @@ class Threat:
     regions: list[Region]
 
 
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A change of the responses that raises a protected row by `rise`."""
+
+    rise: float
+    change: Vector
+    """Per quantity; zero outside the followers' own."""
+    reach: float
+    """The multiple of it that the deltas allow."""
+
+
 class Adversaries:
     def __init__(self, problem: Problem, responses: Sequence[Responses]) -> None:
-        self._problem = problem
+        self.problem = problem
         self._responses = responses
-        self._involved = sorted({j for protected in problem.protected for j in protected.followers})
         # An adversary's multipliers are dual feasible everywhere, so its last ones bound it for free.
         self._multipliers: dict[tuple[int, int], Vector] = {}
 
-    def threat(self, indices: Iterable[int], quantities: Vector, even_if_safe: bool) -> Threat | None:
+    def most_broken(self, indices: Iterable[int], quantities: Vector, even_if_safe: bool = False) -> int | None:
         """The most violated of these protected rows, or None if the point is robust."""
-        problem = self._problem
-        rooms = {j: self._responses[j].room(quantities) for j in self._involved}
+        problem, indices = self.problem, list(indices)
+        involved = {j for k in indices for j in problem.protected[k].followers}
+        rooms = {j: self._responses[j].room(quantities) for j in involved}
         placed: set[int] = set()
         ceilings = sorted(((self._ceiling(k, quantities, rooms), k) for k in indices), reverse=True)
         found, largest = None, -math.inf if even_if_safe else 0.0
@@ -47,15 +58,59 @@ class Adversaries:
                 self._responses[j].place_adversary(rooms[j])
                 placed.add(j)
             violation = self._violation(k, quantities)
-            if violation == math.inf:
-                return Threat(k, None, [])
             if violation > largest:
                 found, largest = k, violation
-        return None if found is None else self._disjunction(found, rooms)
+        return found
+
+    def sides(self, k: int) -> Indices:
+        """Those of the followers that can move row k."""
+        owned = np.concatenate([self._responses[j].owned for j in self.problem.protected[k].followers])
+        return np.concatenate([owned, len(self.problem.lower) + owned])
+
+    def move(self, k: int, quantities: Vector, avoided: Indices) -> Move:
+        """The worst move for row k that comes no nearer to the `avoided` sides."""
+        normal, _ = self.problem.inequality(self.problem.protected[k])
+        closed = np.zeros((2, len(self.problem.lower)), dtype=bool)
+        closed.flat[avoided] = True
+        rise, change, reach = 0.0, np.zeros(len(self.problem.lower)), math.inf
+        for j in self.problem.protected[k].followers:
+            responses = self._responses[j]
+            room = responses.room(quantities)
+            room.down[:-1][closed[0, responses.owned]] = 0
+            room.up[:-1][closed[1, responses.owned]] = 0
+            responses.place_adversary(room)
+            rise += responses.worst_rise(normal[responses.follower.columns])
+            if rise == math.inf:
+                break
+            moved = responses.adversary_lp.quantities()
+            change[responses.owned] = np.where(responses.equality[:-1], 0, moved[:-1])
+            if moved[-1] > 10 * tolerances.NOISE * np.abs(moved).max():
+                reach = min(reach, room.up[-1] / moved[-1])
+        return Move(rise, change, reach)
+
+    def threat(self, k: int, quantities: Vector) -> Threat:
+        protected = self.problem.protected[k]
+        normal, limit = self.problem.inequality(protected)
+        regions = []
+        for j in protected.followers:
+            responses = self._responses[j]
+            columns, room = responses.follower.columns, responses.room(quantities)
+            direction = normal[columns]
+            responses.place_adversary(room)
+            if responses.worst_rise(direction) == math.inf:
+                return Threat(k, None, [])
+            region = optimal_region(responses, room, direction)
+            worst, constant = region.expand(region.worst)
+            normal[columns] = 0
+            normal += worst
+            limit -= float(constant)
+            regions.append(region)
+        normal, scaled_limit = normalised(normal, np.array(limit))
+        return Threat(k, Cut(normal, float(scaled_limit)), regions)
 
     def _excess(self, k: int, quantities: Vector) -> float:
         """The row's violation at the optimal response, less the tolerance."""
-        problem, protected = self._problem, self._problem.protected[k]
+        problem, protected = self.problem, self.problem.protected[k]
         quantity = problem.width + protected.row
         limit = (problem.upper if protected.side > 0 else problem.lower)[quantity]
         allowed = tolerances.FEASIBLE + tolerances.NOISE * abs(limit)
@@ -63,7 +118,7 @@ class Adversaries:
 
     def _ceiling(self, k: int, quantities: Vector, rooms: dict[int, Room]) -> float:
         total = self._excess(k, quantities)
-        for j in self._problem.protected[k].followers:
+        for j in self.problem.protected[k].followers:
             multipliers = self._multipliers.get((k, j))
             if multipliers is None:
                 return math.inf
@@ -73,8 +128,8 @@ class Adversaries:
         return total
 
     def _violation(self, k: int, quantities: Vector) -> float:
-        protected = self._problem.protected[k]
-        normal, _ = self._problem.inequality(protected)
+        protected = self.problem.protected[k]
+        normal, _ = self.problem.inequality(protected)
         total = self._excess(k, quantities)
         for j in protected.followers:
             responses = self._responses[j]
@@ -83,20 +138,3 @@ class Adversaries:
                 break
             self._multipliers[k, j] = responses.adversary_lp.multipliers()
         return total
-
-    def _disjunction(self, k: int, rooms: dict[int, Room]) -> Threat:
-        protected = self._problem.protected[k]
-        normal, limit = self._problem.inequality(protected)
-        regions = []
-        for j in protected.followers:
-            responses = self._responses[j]
-            columns = responses.follower.columns
-            direction = normal[columns]
-            responses.worst_rise(direction)  # another row may have moved the basis since
-            region = optimal_region(responses, rooms[j], direction)
-            worst, constant = region.expand(region.worst)
-            normal[columns] = 0
-            normal += worst
-            limit -= constant
-            regions.append(region)
-        return Threat(k, Cut.of(normal, limit), regions)

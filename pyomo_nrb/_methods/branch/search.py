@@ -1,4 +1,4 @@
-"""Best-first search over the nodes, with dives for early incumbents."""
+"""Best-first search over the nodes, with dives and repairs for early incumbents."""
 
 from __future__ import annotations
 
@@ -6,10 +6,16 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
 
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._methods.branch import branching
-from pyomo_nrb._methods.branch.nodes import Node, Relaxation
+from pyomo_nrb._methods.branch.nodes import Children, Node, Relaxed
+from pyomo_nrb._methods.branch.optimality import Optimality
+from pyomo_nrb._methods.branch.relaxation import Outlook, Relaxation
+from pyomo_nrb._methods.branch.repair import repaired
 from pyomo_nrb._methods.branch.robustness import Adversaries
 from pyomo_nrb._methods.outcome import Status
 from pyomo_nrb._numerics import tolerances
@@ -19,32 +25,62 @@ from pyomo_nrb._problem.problem import Problem, Vector
 
 # Best-first search visits the fewest nodes but meets its first solution last, so long searches also dive.
 _FIRST_DIVE = 100
-_DIVE_SHARE = 0.2
+_DIVE_SHARE = 0.1
 _FAR = 1e3
+_MOST_OPEN = 50_000
+_OPEN_BYTES = 400e6
+
+_Work = Node | Children
+"""A solved node, or unsolved ones."""
 
 
 class Search:
-    """One search over a scaled problem."""
+    """One search over a scaled problem. With `resumable` it prunes nothing by bound, so that `resume` can go on."""
 
-    def __init__(self, problem: Problem, clock: Clock, progress: Callable[[Search], None] | None = None) -> None:
+    def __init__(self, problem: Problem, clock: Clock, resumable: bool = False) -> None:
         self.problem = problem
+        self.threatened: set[int] = set()
+        """The protected rows that were branched on."""
+        self.failure = ""
+        self.resumable = resumable
+        self.open_limit = int(min(_MOST_OPEN, _OPEN_BYTES / _bytes_per_node(problem)))
+        """From this many open nodes on, the search is depth-first."""
+        self._clock = clock
+        self._relaxation = Relaxation(problem, clock)
+        self._followers = [Responses(problem, follower, clock) for follower in problem.followers]
+        self._optimality = Optimality(problem, self._followers)
+        self._adversaries = Adversaries(problem, self._followers)
+        self._has_integers = bool(problem.step.any())
+        self._open: list[tuple[float, int, int, _Work]] = []
+        self._order = itertools.count()
+        self._solutions: list[Node] = []
+        self._lost = math.inf  # the bound on nodes that failed numerically
+        self._stage = 0
+        self._start()
+        nothing = np.empty(0)
+        root = Node(Relaxed(-math.inf, nothing, nothing, None, None, ()), self._optimality.sides)
+        self._push(Children(root, np.zeros(1), lambda _: root.child()))
+
+    def _start(self) -> None:
         self.nodes = 0
         self.integer_branchings = 0
         self.incumbent: Vector | None = None
         self.value = math.inf
-        self.threatened: set[int] = set()
-        """The protected rows that were branched on."""
-        self.failure = ""
-        self._clock = clock
-        self._progress = progress
-        self._relaxation = Relaxation(problem, clock)
-        self._followers = [Responses(problem, follower, clock) for follower in problem.followers]
-        self._adversaries = Adversaries(problem, self._followers)
-        self._has_integers = bool(problem.step.any())
-        self._open: list[tuple[float, int, int, Node]] = []
-        self._order = itertools.count()
-        self._in_hand = -math.inf  # the bound on nodes that are taken but not finished
-        self._lost = math.inf  # the bound on nodes that failed numerically
+        self._progress: Callable[[Search], None] | None = None
+        self._in_hand = math.inf  # the bound on nodes that are taken but not finished
+        self._dived = 0
+        self._next_repair = _FIRST_DIVE // 2
+
+    def resume(self, problem: Problem, clock: Clock) -> None:
+        """Go on with deltas that are no smaller. Whatever was not robust stays so, and with it the tree holds."""
+        self.problem = self._adversaries.problem = problem
+        self._clock.follow(clock)
+        for responses, follower in zip(self._followers, problem.followers, strict=True):
+            responses.set_delta(follower.delta)
+        self._stage += 1
+        self._start()
+        while self._solutions:
+            self._push(self._solutions.pop())
 
     @property
     def bound(self) -> float:
@@ -54,7 +90,10 @@ class Search:
     def open_nodes(self) -> int:
         return len(self._open)
 
-    def run(self, give_up: Callable[[Search], bool] | None = None) -> Status:
+    def run(
+        self, give_up: Callable[[Search], bool] | None = None, progress: Callable[[Search], None] | None = None
+    ) -> Status:
+        self._progress = progress
         try:
             if not self._explore(give_up):
                 return Status.GAVE_UP
@@ -62,109 +101,123 @@ class Search:
             return Status.TIME_LIMIT
         except KeyboardInterrupt:
             return Status.INTERRUPTED
-        except NumericalError as error:
-            self.failure = str(error)
-            return Status.NUMERICAL_ERROR
         if self.value == -math.inf:
             return Status.UNBOUNDED
         if self._lost < self._cutoff():
             return Status.NUMERICAL_ERROR
         if self.incumbent is not None:
             return Status.OPTIMAL
-        # Regions are branched on at bilevel-feasible points alone.
+        # Adversaries are branched on at bilevel-feasible points alone.
         return Status.NOT_ROBUST if self.threatened else Status.BILEVEL_INFEASIBLE
 
     def _explore(self, give_up: Callable[[Search], bool] | None) -> bool:
         """Whether the search ran to its end."""
-        root = self._relaxation.solve(None, math.inf)
-        if root is not None:
-            self._push(Node(root))
-        dived = 0
         while self._open and self._open[0][0] < self._cutoff():
             if give_up and give_up(self):
                 return False
-            self._in_hand, *_, node = heapq.heappop(self._open)
-            before = self.nodes
-            if self.nodes >= _FIRST_DIVE and dived < _DIVE_SHARE * self.nodes:
-                children = self._dive(node)
-                dived += self.nodes - before
+            self._in_hand = self._open[0][0]
+            work, before = heapq.heappop(self._open)[-1], self.nodes
+            if len(self._open) >= self.open_limit:
+                self.resumable = False
+                left = self._dive(work, lambda: not (give_up and give_up(self)))
+            elif self.nodes >= _FIRST_DIVE and self._dived < _DIVE_SHARE * self.nodes:
+                left = self._dive(work, self._for_a_while())
+                self._dived += self.nodes - before
             else:
-                children = self._process(node)
-            for child in children:
-                self._push(child)
-        self._open.clear()
-        self._in_hand = math.inf
+                left = self._step(work)
+            for work in left:
+                self._push(work)
+            self._in_hand = math.inf
         return True
 
-    def _dive(self, start: Node) -> list[Node]:
-        """Search below a node depth-first, for a while or until a solution turns up. Returns what is left."""
-        stack, value = [start], self.value
-        end = self.nodes + _FIRST_DIVE + _DIVE_SHARE * self.nodes
-        while stack and self.value == value and self.nodes < end:
-            node = stack.pop()
-            if node.unexplored and node is not start:
-                self._push(node)  # its many children are not worth making for a heuristic
-            else:
-                stack += sorted(self._process(node), key=lambda c: (bool(c.unexplored), c.relaxed.bound))[::-1]
-        return stack
+    def _for_a_while(self) -> Callable[[], bool]:
+        value, end = self.value, self.nodes + _FIRST_DIVE / 2 + _DIVE_SHARE * self.nodes
+        return lambda: self.value == value and self.nodes < end
 
-    def _process(self, node: Node) -> list[Node]:
-        """Settle or split a node. Returns the children that can still beat the incumbent."""
+    def _dive(self, start: _Work, go_on: Callable[[], bool]) -> list[_Work]:
+        """Search depth-first. Returns what is left."""
+        stack, beaten = [start], []
+        while stack and go_on():
+            work = stack.pop()
+            if _bound(work) < self._cutoff():
+                stack += self._step(work)
+            elif self.resumable:
+                beaten.append(work)
+        return stack + beaten
+
+    def _step(self, work: _Work) -> list[_Work]:
+        """Solve the next of some children, or split a solved node. Returns what is left, the deepest last."""
         self._clock.remaining()
-        self.nodes += 1
-        if self._progress:
-            self._progress(self)
+        bound = _bound(work)
+        left: list[_Work] = []
         try:
-            return self._beyond_facets(node) if node.unexplored else self._split(node)
+            if isinstance(work, Node):
+                children = self._split(work)
+                return [children] if children else []
+            node = work.take()
+            left += [work] * bool(work)
+            self.nodes += 1
+            if self._progress:
+                self._progress(self)
+            cutoff = math.inf if self.resumable else self._cutoff()
+            if self._optimality.propagate(node) and self._relaxation.solve(node, cutoff):
+                left.append(node)
         except NumericalError as error:
-            self._lost, self.failure = min(self._lost, node.relaxed.bound), str(error)
-            return []
+            self._lost, self.failure = min(self._lost, bound), str(error)
+        return left
 
-    def _split(self, node: Node) -> list[Node]:
-        children = branching.on_complementarity(self._followers, node)
+    def _split(self, node: Node) -> Children | None:
+        if node.stage != self._stage:
+            node.stage, node.settled, node.bases = self._stage, frozenset(), ()
+        outlook = Outlook(self._relaxation, node)
+        children = self._optimality.branch(outlook)
+        if children is None and self._has_integers:
+            children = branching.on_integer(outlook)
+            self.integer_branchings += children is not None
         if children is not None:
-            return children[:1] + self._solved(children[1:])  # a zero multiplier leaves the LP as it is
-        if self._has_integers:
-            children = branching.on_integer(self.problem, node, *self._relaxation.bounds(node))
-            if children is not None:
-                self.integer_branchings += 1
-                return self._solved(children)
+            return children
 
-        relaxed = node.relaxed
+        relaxed, adversaries = node.relaxed, self._adversaries
         unsettled = (k for k in range(len(self.problem.protected)) if k not in node.settled)
         # No one point speaks for a whole ray, so an unbounded node must settle every row by a cut.
-        threat = self._adversaries.threat(unsettled, relaxed.quantities, even_if_safe=relaxed.ray is not None)
-        if threat is not None:
-            self.threatened.add(threat.index)
-            children = branching.on_region(node, threat)
-            return self._solved(children[:1]) + children[1:]
-        self.value = relaxed.bound
-        self.incumbent = relaxed.point if relaxed.ray is None else relaxed.point + _FAR * relaxed.ray
-        return []
+        k = adversaries.most_broken(unsettled, relaxed.quantities, even_if_safe=relaxed.ray is not None)
+        if k is None:
+            self._accept(relaxed)
+            self._solutions += [node] * self.resumable
+            return None
+        self.threatened.add(k)
+        if self.nodes >= self._next_repair and relaxed.ray is None:
+            self._repair(relaxed)
+        return branching.on_move(outlook, adversaries, k) or branching.on_region(
+            outlook, adversaries.threat(k, relaxed.quantities)
+        )
 
-    def _beyond_facets(self, node: Node) -> list[Node]:
-        children, cuts = [], node.cuts
-        for beyond, inside in branching.facets(node, *self._relaxation.bounds(node)):
-            child = node.child()
-            child.cuts = (*cuts, beyond)
-            if self._solved([child]):
-                children.append(child)
-                cuts = (*cuts, inside)  # keeps siblings disjoint; after an empty child it would be implied
-        return children
+    def _repair(self, start: Relaxed) -> None:
+        self._next_repair = self.nodes + _FIRST_DIVE // 2 + int(_DIVE_SHARE * self.nodes)
+        with suppress(NumericalError):  # no part of the proof rests on it
+            for solution in repaired(start, self._relaxation, self._optimality, self._adversaries):
+                self._accept(solution)
 
-    def _solved(self, nodes: list[Node]) -> list[Node]:
-        alive = []
-        for node in nodes:
-            relaxed = self._relaxation.solve(node, self._cutoff())
-            if relaxed is not None:
-                node.relaxed = relaxed
-                alive.append(node)
-        return alive
+    def _accept(self, solution: Relaxed) -> None:
+        if solution.bound < self.value:
+            point = solution.point if solution.ray is None else solution.point + _FAR * solution.ray
+            self.value, self.incumbent = solution.bound, point
 
-    def _push(self, node: Node) -> None:
-        heapq.heappush(self._open, (node.relaxed.bound, -node.depth, next(self._order), node))
+    def _push(self, work: _Work) -> None:
+        bound = _bound(work)
+        if self.resumable or bound < self._cutoff():
+            heapq.heappush(self._open, (bound, -work.depth, -next(self._order), work))
 
     def _cutoff(self) -> float:
         if math.isinf(self.value):
             return self.value
         return self.value - tolerances.GAP * max(1.0, abs(self.value))
+
+
+def _bound(work: _Work) -> float:
+    return work.relaxed.bound if isinstance(work, Node) else work.bound
+
+
+def _bytes_per_node(problem: Problem) -> float:
+    """A solution, a basis, and the cuts of a node's children."""
+    return 3000 + 20 * len(problem.lower) + 8 * problem.matrix.nnz
