@@ -44,7 +44,7 @@ def test_every_kind_of_sum_reads_as_in_pyomos_standard_form(monkeypatch):
 @pytest.mark.parametrize("shape", growth["SHAPES"])
 def test_the_memory_to_read_a_model_is_linear_in_its_nonzeros(shape):
     peaks = []
-    for nonzeros in (2000, 20_000):
+    for nonzeros in (5000, 20_000):
         m = growth["sparse_model"](shape, nonzeros)
         tracemalloc.start()
         try:
@@ -52,4 +52,4 @@ def test_the_memory_to_read_a_model_is_linear_in_its_nonzeros(shape):
             peaks.append(tracemalloc.get_traced_memory()[1])
         finally:
             tracemalloc.stop()
-    assert peaks[1] <= 13 * peaks[0]
+    assert peaks[1] <= 6 * peaks[0]  # four times the size; quadratic growth would give 16

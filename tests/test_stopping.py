@@ -129,6 +129,14 @@ def test_a_solver_that_does_not_react_is_left_behind(monkeypatch):
     release.set()
 
 
+def test_solves_share_one_thread():
+    """SCIP crashes once it has solved nonlinear models on some dozens of threads."""
+    threads = set()
+    for _ in range(20):
+        stopping.natively(lambda: threads.add(threading.current_thread()), lambda: None)
+    assert len(threads) <= 2  # one that an earlier test left behind may return meanwhile
+
+
 def test_ctrl_c_is_not_lost_in_a_clone():
     class Once:
         raised = False

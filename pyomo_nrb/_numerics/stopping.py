@@ -9,13 +9,15 @@ from __future__ import annotations
 import _thread
 import ctypes
 import math
+import os
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from queue import SimpleQueue
 from types import CodeType, FrameType
 from typing import Any, TypeVar
 
@@ -26,13 +28,15 @@ GRACE = 1.2
 _LEEWAY = 0.2  # after the time limit, for whatever does watch the clock to stop by itself
 _POLL, _REPEAT = 0.02, 0.2
 # An exception in these would leave a lock held, a module half imported, or standard output redirected.
-_DELICATE_MODULES = ("threading", "logging", "importlib._bootstrap", "pyomo.common.tee")
+_DELICATE_MODULES = ("threading", "concurrent.futures._base", "logging", "importlib._bootstrap", "pyomo.common.tee")
 _DELICATE_FUNCTIONS = ("__enter__", "__exit__", "__del__")
 _INDIVISIBLE: set[CodeType] = set()
 
 _Result = TypeVar("_Result")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _local = threading.local()
+_idle: dict[int, list[SimpleQueue[Any]]] = {}
+"""By process, since a fork has none of its parent's threads: the queues of the solver threads that are free."""
 
 
 class _Unwind(BaseException):
@@ -141,16 +145,14 @@ def natively(run: Callable[[], object], cancel: Callable[[], object]) -> None:
         return stoppable(lambda: natively(run, cancel), Clock())
     if watch.is_due():
         watch.unwind()
-    future: Future[object] = Future()
-    thread, patience = threading.Thread(target=_fulfil, args=(future, run), daemon=True), math.inf
-    thread.start()
-    while thread.is_alive():
+    future, patience = _in_background(run), math.inf
+    while not future.done():
         try:
-            thread.join(_POLL)
+            wait([future], _POLL)
         except BaseException:  # from a signal handler that is not ours
             cancel()
             raise
-        if watch.is_due() and thread.is_alive():
+        if watch.is_due() and not future.done():
             cancel()  # again and again: a solver forgets what it was told before it began
             patience = min(patience, time.perf_counter() + GRACE)
             if time.perf_counter() > patience:
@@ -159,11 +161,35 @@ def natively(run: Callable[[], object], cancel: Callable[[], object]) -> None:
     future.result()
 
 
-def _fulfil(future: Future[object], run: Callable[[], object]) -> None:
+def _in_background(run: Callable[[], object]) -> Future[object]:
+    """Threads are used again, as SCIP crashes once some dozens have differentiated for it. Unlike those of a
+    `ThreadPoolExecutor`, they do not hold up Python's exit."""
+    future: Future[object] = Future()
+    idle = _idle.setdefault(os.getpid(), [])
     try:
-        future.set_result(run())
-    except BaseException as error:
-        future.set_exception(error)
+        jobs = idle.pop()
+    except IndexError:
+        jobs = SimpleQueue()
+        threading.Thread(target=_serve, args=(jobs, idle), name="nrb-solver", daemon=True).start()
+    jobs.put((future, run))
+    return future
+
+
+def _serve(jobs: SimpleQueue[Any], idle: list[SimpleQueue[Any]]) -> None:
+    while True:
+        future, run = jobs.get()
+        failure = None
+        try:
+            run()
+        except BaseException as error:
+            failure = error
+        del run  # it holds the solver's model
+        idle.append(jobs)
+        if failure is None:
+            future.set_result(None)
+        else:
+            future.set_exception(failure)
+        del future
 
 
 @contextmanager
