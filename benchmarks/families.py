@@ -1,4 +1,4 @@
-"""Seeded models with convex and pricing followers."""
+"""Seeded models with linear, convex and pricing followers."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy import sparse
+from scipy.optimize import linprog
 from scipy.sparse.csgraph import shortest_path
 
 from pyomo_nrb import NearOptimalRobustLowerLevel
@@ -15,6 +17,77 @@ LEADERS = 5
 
 def _dot(coefficients: Any, variables: Any) -> Any:
     return sum(a * v for a, v in zip(coefficients.tolist(), variables.values(), strict=True))
+
+
+def xu_wang(size: int, seed: int, delta: float | None) -> Any:
+    """A fresh draw from the distribution of BilevelLib's MIBLP-XU, without integrality.
+
+    Each level has `size` variables and 0.4 times as many dense rows.
+    """
+    rng = np.random.default_rng([size, seed, 1])
+    height = max(1, round(0.4 * size))
+    m = pyo.ConcreteModel(f"xu_wang_{size}_{seed}")
+    m.x = pyo.Var(range(size), bounds=(0, 10))
+    m.follower = f = NearOptimalRobustLowerLevel(delta=delta)
+    capped = rng.random(size) < 0.5  # the library bounds those that were integers
+    f.y = pyo.Var(range(size), bounds=lambda _, j: (0, 1500 if capped[j] else None))
+    for block, least in ((m, 30), (f, 10)):
+        block.rows = pyo.ConstraintList()
+        for limit in rng.integers(least, least + 101, height).tolist():
+            leader, own = rng.integers(0, 11, (2, size))
+            block.rows.add(_dot(leader, m.x) + _dot(own, f.y) <= limit)
+    costs = rng.integers(-50, 51, (3, size))
+    m.cost = pyo.Objective(expr=_dot(costs[0], m.x) + _dot(costs[1], f.y))
+    f.cost = pyo.Objective(expr=_dot(costs[2], f.y))
+    return m
+
+
+def network(seed: int, delta: float | None, nodes: int = 256, links: int = 30, zones: int = 6) -> Any:
+    """A shipper routes goods across a square grid at least cost. There are almost four arcs per node.
+
+    The leader buys capacity on `links` express arcs. It minimises that outlay plus the cost of transport, less a
+    subsidy on express flow, and the shipper ignores outlay and subsidy. Each of `zones` rows limits the emissions
+    of some express arcs and one district's roads. Buying nothing is robust for every delta up to 20.
+    """
+    rng = np.random.default_rng([nodes, seed, 2])
+    side = round(nodes**0.5)
+    places = np.array([divmod(i, side) for i in range(side**2)])
+    apart = np.abs(places[:, None] - places).sum(axis=2)
+    roads = np.argwhere(apart == 1)
+    eastward = np.argwhere((apart <= 4) & (places[:, 1] - places[:, None, 1] >= 2))
+    tails, heads = np.vstack([rng.choice(eastward, links, replace=False), roads]).T
+    arcs = np.arange(len(tails))
+    incidence = sparse.csr_array((np.repeat([1.0, -1.0], len(arcs)), (np.append(tails, heads), np.tile(arcs, 2))))
+    lengths = apart[tails, heads]
+    costs = (lengths * np.where(arcs < links, rng.uniform(1, 3, len(arcs)), rng.uniform(2, 10, len(arcs)))).round(2)
+    capacities = rng.integers(6, 13, len(arcs))  # each row of the grid can carry its own load
+    supplies = np.zeros(side**2)
+    supplies[::side] = rng.integers(2, 7, side)
+    supplies[side - 1 :: side] = -supplies[::side]
+
+    emissions = rng.uniform(0.5, 1.5, (zones, len(arcs))).round(2) * (apart[heads[:zones]][:, tails] <= 1)
+    emissions[:, :links] = 3 * lengths[:links] * (arcs[:links] % zones == np.arange(zones)[:, None])
+    roads_alone = {"A_eq": incidence, "b_eq": supplies, "bounds": np.outer(capacities * (arcs >= links), [0, 1])}
+    budget = linprog(costs, **roads_alone).fun + 20
+    limits = [np.ceil(-linprog(-row, [costs], [budget], **roads_alone).fun + row[:links].sum()) for row in emissions]
+
+    m = pyo.ConcreteModel(f"network_{nodes}_{seed}")
+    m.capacity = pyo.Var(range(links), bounds=(0, 8))
+    m.follower = f = NearOptimalRobustLowerLevel(delta=delta)
+    f.flow = pyo.Var(arcs.tolist(), bounds=lambda _, a: (0, None if a < links else int(capacities[a])))
+
+    def total(row: Any) -> Any:
+        return sum(float(row[a]) * f.flow[a] for a in np.flatnonzero(row).tolist())
+
+    f.cost = pyo.Objective(expr=total(costs))
+    f.balance = pyo.Constraint(range(side**2), rule=lambda _, i: total(incidence[[i]].toarray()[0]) == supplies[i])
+    f.express = pyo.Constraint(range(links), rule=lambda _, a: f.flow[a] <= m.capacity[a])
+    m.emissions = pyo.Constraint(range(zones), rule=lambda _, k: total(emissions[k]) <= limits[k])
+    subsidies = lengths * rng.uniform(0, 1.5, len(arcs))
+    burden = (costs - subsidies * (arcs < links)).round(2)
+    prices = (lengths[:links] * rng.uniform(1, 3, links)).round(2)
+    m.cost = pyo.Objective(expr=_dot(prices, m.capacity) + total(burden))
+    return m
 
 
 def convex_model(kind: str, size: int, seed: int, delta: float | None) -> Any:
