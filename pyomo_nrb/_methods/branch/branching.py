@@ -19,6 +19,8 @@ import os
 _LARGEST_RECURRENCE = 3
 _MOST_MOVES = int(os.environ.get("MOVES", 20))  # on one path. Moves alone need not end, whereas regions are finite in number.
 _DEEP = float(os.environ.get("DEEP", 2))  # a move is branched on if it raises the row by this many times its slack
+_ATTEMPTS=int(os.environ.get("ATT",6))
+_GROW=int(os.environ.get("GROW",2))
 _CLEAR = 1e-5  # and if every child is this far from the point
 
 
@@ -58,21 +60,22 @@ def on_move(outlook: Outlook, adversaries: Adversaries, k: int) -> Children | No
         return None
     normal, limit = outlook.relaxation.problem.inequality(adversaries.problem.protected[k])
     least = max(_DEEP * (limit - normal @ node.relaxed.point), _CLEAR)
-    best, avoided, cheapest = None, 0, np.empty(0, dtype=np.intp)
-    while avoided <= len(cheapest):
-        move = adversaries.move(k, outlook.quantities, cheapest[:avoided])
+    best, avoided = None, np.empty(0, dtype=np.intp)
+    for attempt in range(_ATTEMPTS):
+        move = adversaries.move(k, outlook.quantities, avoided)
         if not least < move.rise < math.inf:
             break
         sides, normals, limits = _blockers(outlook, move, normal, limit)
-        if len(limits) and (normals @ node.relaxed.point - limits).min() > _CLEAR:
-            penalties = outlook.of_cuts(normals, limits)
-            if best is None or penalties.min() > best[0].min():
-                best = penalties, sides, normals, limits
-        if not avoided:
-            slack = adversaries.sides(k)
-            slack = slack[(outlook.slacks[slack] > tolerances.FEASIBLE) & (outlook.slacks[slack] < math.inf)]
-            cheapest = slack[np.argsort(outlook.of_sides(slack), kind="stable")]
-        avoided = 2 * avoided or 1
+        if not len(sides):
+            break
+        clear = normals @ node.relaxed.point - limits > _CLEAR
+        penalties = np.where(clear, outlook.of_cuts(normals, limits), -1)
+        if clear.all() and (best is None or penalties.min() > best[0].min()):
+            best = penalties, sides, normals, limits
+        weakest = sides[np.argsort(penalties, kind="stable")]
+        if weakest[0] < 0:
+            break  # avoiding sides only lowers the rise
+        avoided = np.append(avoided, weakest[weakest >= 0][: _GROW**attempt])
     if best is None:
         return None
     order = np.argsort(best[0], kind="stable")

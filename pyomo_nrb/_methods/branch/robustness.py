@@ -62,11 +62,6 @@ class Adversaries:
                 found, largest = k, violation
         return found
 
-    def sides(self, k: int) -> Indices:
-        """Those of the followers that can move row k."""
-        owned = np.concatenate([self._responses[j].owned for j in self.problem.protected[k].followers])
-        return np.concatenate([owned, len(self.problem.lower) + owned])
-
     def move(self, k: int, quantities: Vector, avoided: Indices) -> Move:
         """The worst move for row k that comes no nearer to the `avoided` sides."""
         normal, _ = self.problem.inequality(self.problem.protected[k])
