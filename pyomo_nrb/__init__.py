@@ -11,6 +11,7 @@ from pyomo_nrb._analysis.radius import DecisionRadius, Radius, decision_radius, 
 from pyomo_nrb._analysis.report import ConstraintCheck, FollowerCheck, Report, Violation
 from pyomo_nrb._analysis.sweep import relative_delta, sweep
 from pyomo_nrb._analysis.verify import verify
+from pyomo_nrb._batch import solve_many
 from pyomo_nrb._errors import (
     FollowerNotConvexError,
     InstanceFileError,
@@ -59,6 +60,7 @@ __all__ = [
     "random_instance",
     "read_instance",
     "relative_delta",
+    "solve_many",
     "sweep",
     "verify",
     "write_instance",

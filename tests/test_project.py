@@ -16,14 +16,14 @@ LAYERS = [
     ["_errors", "_version", "_options"],
     ["_problem"],
     ["_numerics"],
-    ["_modeling"],
+    ["_modeling", "_parallel"],
     ["_transformations"],
     ["_backends"],
     ["_checking"],
     ["_methods"],
     ["_solver", "_analysis"],
     ["_plots"],
-    ["_files", "_cli", "__init__", "__main__"],
+    ["_files", "_batch", "_cli", "__init__", "__main__"],
 ]
 
 

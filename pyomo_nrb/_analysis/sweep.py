@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import numbers
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pyomo_nrb._analysis.copies import Copy, chosen_followers
+from pyomo_nrb._analysis.spread import gathered
 from pyomo_nrb._analysis.verify import verify
 from pyomo_nrb._errors import ModelError, OptionError
 from pyomo_nrb._modeling.reader import read_model
@@ -17,16 +18,28 @@ from pyomo_nrb._numerics import tolerances
 Record = dict[str, Any]
 
 
-def sweep(model: Any, deltas: Iterable[float | None], follower: Any = None, **options: Any) -> list[Record]:
+def sweep(
+    model: Any,
+    deltas: Iterable[float | None],
+    follower: Any = None,
+    *,
+    executor: Any = None,
+    progress: Any = False,
+    **options: Any,
+) -> list[Record]:
     """Solve the model for each delta. Returns a record per delta, in the order given, for `pandas.DataFrame`.
 
     The feasible set shrinks as delta grows. So deltas are taken in rising order, and a solve is skipped when
-    the last optimum is still robust or the last problem was infeasible.
+    the last optimum is still robust or the last problem was infeasible. After Ctrl-C the unfinished deltas have
+    the status "interrupted".
 
     Args:
         model: It is not changed.
         deltas: Numbers, or None for the optimistic problem.
         follower: The follower whose delta varies, while the others keep theirs. By default all share one delta.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`. Each delta is then a task of its own, and one
+            that fails has the status "error".
+        progress: Show a progress bar on standard error, or on this stream.
         **options: For `SolverFactory("nrb")`. A time limit holds for each solve.
     """
     deltas = list(deltas)
@@ -35,16 +48,8 @@ def sweep(model: Any, deltas: Iterable[float | None], follower: Any = None, **op
             raise OptionError(f"deltas holds {delta!r}. Pass numbers, or None for the optimistic problem.")
     levels = [-1.0 if delta is None or delta < 0 else float(delta) for delta in deltas]
     copy = Copy(model, follower)
-    records: dict[float, Record] = {}
-    previous: Record | None = None
-    for level in sorted({-1.0, *levels}) if levels else ():
-        start = time.perf_counter()
-        copy.set_delta(level)
-        if previous is not None and _still_holds(copy, previous):
-            record = previous | {"reused": True}
-        else:
-            record = _solved(copy, options)
-        records[level] = previous = record | {"seconds": time.perf_counter() - start}
+    rising = sorted({-1.0, *levels}) if levels else []
+    records = gathered(rising, _in_turn(copy, rising, options), (model, follower, options), executor, progress)
     sense = copy.reading.problem.objective_scale
     return [
         {"delta": delta, **records[level], **_price(records[level], records[-1.0], sense)}
@@ -52,10 +57,24 @@ def sweep(model: Any, deltas: Iterable[float | None], follower: Any = None, **op
     ]
 
 
+def _in_turn(copy: Copy, levels: list[float], options: dict[str, Any]) -> Iterator[tuple[float, Record]]:
+    """Each of the rising levels with its record. The level -1 is the optimistic problem."""
+    previous: Record | None = None
+    for level in levels:
+        start = time.perf_counter()
+        copy.set_delta(level)
+        if previous is not None and _still_holds(copy, previous):
+            record = previous | {"reused": True}
+        else:
+            record = _solved(copy, options)
+        previous = record | {"seconds": time.perf_counter() - start}
+        yield level, previous
+
+
 def _solved(copy: Copy, options: dict[str, Any]) -> Record:
     info = copy.solve(options)
     solved = info.report is not None and info.report.ok
-    fields = {name: info[name] for name in ("status", "reason", "objective", "bound")}
+    fields = {name: info[name] for name in ("status", "reason", "message", "objective", "bound")}
     return {**fields, "values": copy.values() if solved else None, "reused": False}
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from pyomo_nrb._cli.progress import Progress
+from pyomo_nrb._cli.progress import Bar, Progress
 from pyomo_nrb._errors import InstanceFileError
 
 
@@ -38,6 +38,11 @@ class Console:
         """For the solver's option of that name."""
         return [] if self._quiet else [self.progress]
 
+    @property
+    def bar(self) -> Any:
+        """For the `progress` of a function that solves many times."""
+        return not self._quiet and Bar(self.progress, getattr(self._stderr, "encoding", None))
+
     def result(self, text: str) -> None:
         if self._stdout is None:
             raise InstanceFileError("standard output is closed. Redirect it to a file.")
@@ -55,7 +60,7 @@ class Console:
             self.error(text)
 
     def error(self, text: str) -> None:
-        self._say(f"pyomo-nrb: {' '.join(text.splitlines())}\n")
+        self.progress.interject(f"pyomo-nrb: {' '.join(text.splitlines())}\n")
 
     def _say(self, text: str) -> None:
         if self._stderr is not None:

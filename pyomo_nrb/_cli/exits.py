@@ -24,6 +24,7 @@ class Exit(enum.IntEnum):
 
 
 _BY_STATUS = dict.fromkeys(("optimal", "infeasible", "unbounded"), Exit.DONE) | {
+    "error": Exit.FAILED,
     "numerical_error": Exit.FAILED,
     "interrupted": Exit.INTERRUPTED,
 }

@@ -28,8 +28,11 @@ _SOLVER_FLAGS = (
 )
 
 
-def declare_instance(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="an MPS or LP file, or its auxiliary file")
+def declare_instance(parser: argparse.ArgumentParser, several: bool = False) -> None:
+    if several:
+        parser.add_argument("files", metavar="FILE", nargs="+", help="MPS or LP files, or their auxiliary files")
+    else:
+        parser.add_argument("file", metavar="FILE", help="an MPS or LP file, or its auxiliary file")
     parser.add_argument("--aux", metavar="FILE", help="the auxiliary file (default: the .aux or .txt beside FILE)")
     parser.add_argument("--relax-integrality", action="store_true", help="make every variable continuous")
 

@@ -22,6 +22,9 @@ class Progress(io.TextIOBase):
         self._quiet, self._verbose, self._show, self._lock = quiet, verbose, show, threading.RLock()
         self._own: list[str] = []
         self._other: list[str] = []
+        self._bar = self._drawn = ""
+        """The progress bar as it is, and as the last line shows it."""
+        self._mid_line = False
         self._start = self._step_start = monotonic()
 
     def write_own(self, text: str) -> None:
@@ -35,6 +38,21 @@ class Progress(io.TextIOBase):
             self._other.append(text)
             self._show_due()
         return len(text)
+
+    def set_bar(self, text: str) -> None:
+        """An empty text leaves the bar as it stands."""
+        with self._lock:
+            if self._drawn and not text:
+                self._show("\n")
+                self._drawn = ""
+            self._bar = text
+            self._show_due()
+
+    def interject(self, text: str) -> None:
+        """Show it at once, above the bar."""
+        with self._lock:
+            self._show(f"\r{' ' * len(self._drawn)}\r" * bool(self._drawn) + text)
+            self._drawn, self._mid_line = "", not text.endswith("\n")
 
     @contextmanager
     def watched(self) -> Iterator[None]:
@@ -59,5 +77,22 @@ class Progress(io.TextIOBase):
             for held, due in ((self._own, self._start + _PATIENCE), (self._other, self._step_start + _LONG_STEP)):
                 if held and (self._verbose or now >= due):
                     if not self._quiet:
-                        self._show("".join(held))
+                        self.interject("".join(held))
                     held.clear()
+            if self._bar != self._drawn and not self._mid_line and (self._verbose or now >= self._start + _PATIENCE):
+                self._show("\r" + self._bar.ljust(len(self._drawn)))
+                self._drawn = self._bar
+
+
+class Bar:
+    """The stream that tqdm draws on. It writes each state after a carriage return, and a newline at the end."""
+
+    def __init__(self, progress: Progress, encoding: str | None) -> None:
+        self._progress, self.encoding = progress, encoding
+
+    def write(self, text: str) -> None:
+        if text:
+            self._progress.set_bar(text.strip())
+
+    def flush(self) -> None:
+        """Nothing is buffered."""

@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 import argparse
-import csv
-import io
 import math
-import re
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from pyomo_nrb._analysis.radius import radius
 from pyomo_nrb._analysis.report import table
 from pyomo_nrb._analysis.sweep import Record, sweep
-from pyomo_nrb._cli import options
+from pyomo_nrb._cli import options, picture, tables, workers
 from pyomo_nrb._cli.console import Console
 from pyomo_nrb._cli.documents import as_json, solution_part, variables_of, written_delta
 from pyomo_nrb._cli.exits import Exit, exit_of, gravest
-from pyomo_nrb._errors import OptionError
-from pyomo_nrb._files.atomic import write_atomically
+from pyomo_nrb._cli.tables import is_known
+from pyomo_nrb._errors import NRBError
 from pyomo_nrb._files.names import Namer
-from pyomo_nrb._files.text import suffix_of
 
 HELP = "Solve an instance for several deltas."
 
 _MOST_DELTAS = 10_000
 _FIELDS = ("delta", "status", "reason", "objective", "bound", "price", "relative_price", "reused", "seconds")
-# Where the list separator is a semicolon, a spreadsheet starts a new cell after one.
-_FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -45,16 +40,20 @@ def declare(parser: argparse.ArgumentParser) -> None:
     form.add_argument("--csv", dest="form", action="store_const", const=".csv", help="print CSV, with the solutions")
     form.add_argument("--json", dest="form", action="store_const", const=".json", help="print JSON, with the solutions")
     parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="also save the result as .csv or .json")
+    parser.add_argument("--plot", metavar="FILE", type=Path, help="also draw it, with the radius: .png, .svg or .pdf")
+    workers.declare(parser)
     options.declare_solver(parser)
 
 
 def run(arguments: argparse.Namespace, console: Console) -> Exit:
-    output = arguments.output
-    if output is not None and suffix_of(output) not in (".csv", ".json"):
-        raise OptionError(f"{output}: the name does not say which format to save. End it with .csv or .json.")
-    model = options.load(arguments, None, output)
+    tables.require_form(arguments.output)
+    if arguments.plot is not None:
+        picture.require_drawable(arguments.plot)
+    model = options.load(arguments, None, arguments.output, arguments.plot)
     deltas = [delta for group in arguments.deltas for delta in group]
-    records = sweep(model, deltas, tee=console.tee, **options.solver_options(arguments))
+    settings = {"tee": console.tee, **options.solver_options(arguments)}
+    with workers.executor(arguments, console, len({None, *deltas})) as executor:
+        records = sweep(model, deltas, executor=executor, progress=console.bar, **settings)
 
     def rendered(form: str | None) -> str:
         if form is None:
@@ -65,12 +64,20 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
         shared = {"relax_integrality": arguments.relax_integrality, "follower_variables": list(model.follower.y)}
         return as_json({**shared, "points": points})
 
-    try:
-        console.result(rendered(arguments.form))
-    finally:
-        if output is not None:
-            write_atomically({output: rendered(suffix_of(output)) + "\n"})
-    return gravest(exit_of(record["status"]) for record in records)
+    for record in records:
+        if record["status"] == "error":
+            console.error(f"error: delta {_shown(record)}: {record['message']}")
+    tables.publish(arguments, console, rendered)
+    code = gravest(exit_of(record["status"]) for record in records)
+    if arguments.plot is not None:
+        found = None
+        try:
+            found = None if code is Exit.INTERRUPTED else radius(model, **settings)
+        except NRBError as error:
+            console.note(f"warning: the picture lacks the radius. {error}")
+        picture.save(arguments.plot, records, found)
+        code = Exit.INTERRUPTED if found is not None and found.status == "interrupted" else code
+    return code
 
 
 def _deltas(text: str) -> list[float | None]:
@@ -94,20 +101,23 @@ def _range(text: str) -> list[float]:
 
 def _point(record: Record, model: Any) -> dict[str, Any]:
     values = solution_part(model, record["values"])["values"]
-    return {key: record[key] for key in _FIELDS} | {"delta": written_delta(record["delta"]), "values": values}
+    return {key: record[key] for key in (*_FIELDS, "message")} | {
+        "delta": written_delta(record["delta"]),
+        "values": values,
+    }
 
 
-def _known(value: Any) -> bool:
-    return value is not None and not (isinstance(value, float) and not math.isfinite(value))
+def _shown(record: Record) -> Any:
+    return "none" if written_delta(record["delta"]) is None else record["delta"]
 
 
 def _table(records: list[Record]) -> str:
     rows = [
         (
-            "none" if written_delta(r["delta"]) is None else r["delta"],
-            r["status"] + (f" ({r['reason']})" if r["reason"] else ""),
-            *(r[key] if _known(r[key]) else "-" for key in ("objective", "bound", "price")),
-            f"{r['relative_price']:.2%}" if _known(r["relative_price"]) else "-",
+            _shown(r),
+            tables.status_of(r),
+            *(r[key] if is_known(r[key]) else "-" for key in ("objective", "bound", "price")),
+            f"{r['relative_price']:.2%}" if is_known(r["relative_price"]) else "-",
             f"{r['seconds']:.2f}",
         )
         for r in records
@@ -116,11 +126,7 @@ def _table(records: list[Record]) -> str:
 
 
 def _csv(points: list[dict[str, Any]], names: list[str]) -> str:
-    """The header alone holds text from the files. An apostrophe keeps a spreadsheet from evaluating it."""
-    buffer, unique = io.StringIO(), Namer(_FIELDS)
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow([*_FIELDS, *(unique(_FORMULA.sub(r"\1'", name)) for name in names)])
-    for point in points:
-        cells = [point[key] for key in _FIELDS] + [point["values"].get(name) for name in names]
-        writer.writerow(cell if _known(cell) else "" for cell in cells)
-    return buffer.getvalue().removesuffix("\n")
+    """The header alone holds text from the files."""
+    unique = Namer(_FIELDS)
+    rows = [[point[key] for key in _FIELDS] + [point["values"].get(name) for name in names] for point in points]
+    return tables.as_csv([*_FIELDS, *(unique(tables.inert(name)) for name in names)], rows)

@@ -36,9 +36,17 @@ def read_instance(
 
 
 def read_files(path: FilePath, aux: FilePath | None) -> tuple[MatrixFile, Auxiliary]:
+    return parse(*read_texts(path, aux))
+
+
+def read_texts(path: FilePath, aux: FilePath | None) -> tuple[Text, Text]:
     path, aux = locate(path, aux)
-    model = (read_mps if suffix_of(path) == ".mps" else read_lp)(Text(path, MODEL_LIMIT))
-    return read_auxiliary(Text(aux, AUXILIARY_LIMIT), model)
+    return Text(path, MODEL_LIMIT), Text(aux, AUXILIARY_LIMIT)
+
+
+def parse(model: Text, auxiliary: Text) -> tuple[MatrixFile, Auxiliary]:
+    """Needs no file system."""
+    return read_auxiliary(auxiliary, (read_mps if suffix_of(model.path) == ".mps" else read_lp)(model))
 
 
 def build_model(file: MatrixFile, auxiliary: Auxiliary, delta: Any, relax_integrality: bool) -> Any:

@@ -34,6 +34,11 @@ def locate(first: FilePath, second: FilePath | None) -> tuple[Path, Path]:
     return path, other
 
 
+def is_model_file(path: str) -> bool:
+    """By its name alone."""
+    return bool(Path(path).name) and suffix_of(Path(path)) in _MODELS
+
+
 def _beside(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
     """For each suffix, the file with the same stem, if there is one."""
     plain = without_gzip(path)

@@ -34,6 +34,9 @@ def solve(task: Task) -> Outcome:
 
 
 class _Heuristic(Run):
+    def is_relaxation(self, handled: int) -> bool:
+        return not handled
+
     def iterate(self, single: SingleLevel) -> Status:
         task, problem, units = self.task, self.task.scaled.problem, self.task.scaled.units
         adversaries = Adversaries(problem, [Responses(problem, f, task.clock) for f in problem.followers])

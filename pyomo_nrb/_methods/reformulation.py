@@ -51,6 +51,7 @@ class Run(abc.ABC):
         self.rows: tuple[int, ...] = ()
         self.each_alone = False
         self.detail = ""
+        self._rounds_logged = 0
 
     @abc.abstractmethod
     def iterate(self, single: SingleLevel) -> Status: ...
@@ -88,13 +89,34 @@ class Run(abc.ABC):
         iterate = single.solve()
         self.offer(iterate)
         settle()
-        problem = self.task.reading.problem
-        self.task.log(
-            f"{self.task.clock.elapsed():8.1f} s  {handled} of {len(problem.protected)} rows protected: "
-            f"{iterate.ending.name.lower()}, value {problem.objective(iterate.bound):.8g}, "
-            f"{len(iterate.broken())} rows broken"
-        )
+        self._rounds_logged += 1
+        self.task.log(self._progress(iterate, handled))
         return iterate
+
+    def _progress(self, iterate: Iterate, handled: int) -> str:
+        problem, check = self.task.reading.problem, iterate.check
+        rows = f", {handled} of {len(problem.protected)} rows protected" if problem.protected else ""
+        parts = [iterate.ending.name.lower().replace("_", " ")]
+        if check is not None and (astray := sum(not follower.ok for follower in check.followers)):
+            parts.append(f"{astray} follower(s) can do better")
+        if iterate.broken():
+            parts.append(f"{len(iterate.broken())} row(s) broken")
+        cost = None if self.best is None or self.best.point is None else float(problem.cost @ self.best.point)
+        relaxes = self.margin is None and self.is_relaxation(handled) and iterate.ending is not Ending.INFEASIBLE
+        least = min(max(self.bound, iterate.bound if relaxes else -math.inf), math.inf if cost is None else cost)
+        best, bound = None if cost is None else problem.objective(cost), problem.objective(least)
+        gap = "-"
+        if best is not None and math.isfinite(bound):
+            gap = f"{abs(best - bound) / abs(best):.2%}" if best else "0.00%" if abs(bound) <= tolerances.GAP else "-"
+        return (
+            f"{self.task.clock.elapsed():8.1f} s  round {self._rounds_logged}{rows}: {', '.join(parts)}; "
+            f"{self.solver.nodes} nodes, incumbent {'-' if best is None else f'{best + 0.0:.8g}'}, "
+            f"bound {f'{bound + 0.0:.8g}' if math.isfinite(bound) else '-'}, gap {gap}"
+        )
+
+    def is_relaxation(self, handled: int) -> bool:
+        """Whether a solve with that many rows protected bounds the true optimum."""
+        return self.epsilon is None
 
     def offer(self, iterate: Iterate) -> None:
         """Keep the point if it is the best solution so far. A robust objective counts at its true worst case."""

@@ -259,9 +259,14 @@ class SingleLevel:
                 TransformationFactory(f"gdp.{self._encoding}").apply_to(self.model)
         except GDP_Error as error:
             other = "" if self._reading.programs else ", or method='branch'"
+            cause = f"encoding='{self._encoding}' needs bounds."
+            remedy = f"use solver='scip_direct' with encoding='indicator'{other}"
+            if self._task.config.encoding is None:
+                cause = f"Solver '{self._solver.name}' needs bounds, to write either-or conditions with big-M."
+                remedy = "use solver='scip_direct', which needs none"
+                remedy += "" if self._reading.programs else ", or leave out solver= and method="
             raise UnsupportedModelError(
-                f"encoding='{self._encoding}' needs bounds. {' '.join(str(error).split())} Bound any variable "
-                f"named here, or use solver='scip_direct' with encoding='indicator'{other}."
+                f"{cause} {' '.join(str(error).split())} Bound any variable named here, or {remedy}."
             ) from None
 
     def _call_solver(self) -> Answer:

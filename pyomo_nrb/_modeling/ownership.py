@@ -89,6 +89,33 @@ class Ownership:
                 chosen.update(map(id, member.component_data_objects(Constraint, descend_into=(Block, Disjunct))))
         return chosen
 
+    def require_variables(self, idle: Iterable[int]) -> None:
+        """Of the followers with nothing to choose, refuse one that was given no variables at all.
+
+        Fixed variables, an empty index set and an empty member of an indexed follower can all come from data.
+        """
+        suspects = [j for j in idle if declared(self.followers[j], "variables") is None]
+        if not suspects:
+            return
+        owners = {
+            self.owner(b) for b in self._blocks if any(True for _ in b.component_objects(Var, descend_into=False))
+        }
+        owners |= set(range(len(self.followers))) - set(suspects)
+        provided = {id(self.followers[j].parent_component()) for j in owners - {LEADER}}
+        for j in suspects:
+            follower, objective = self.followers[j], self.levels[j].objectives[0]
+            if id(follower.parent_component()) in provided:
+                continue
+            mentioned = next(iter(identify_variables(objective.expr, include_fixed=False)), None)
+            if mentioned is None and any(True for _ in identify_variables(objective.expr)):
+                continue  # whoever owns them, they are fixed
+            if mentioned is not None or follower.parent_component() is follower:
+                example = "" if mentioned is None else f": '{mentioned.name}' in its objective is the leader's"
+                raise ModelError(
+                    f"Follower '{follower.name}' has no variables{example}. Declare the follower's variables on its "
+                    "block, or list them in variables=."
+                )
+
     def _walk(self, block: Any, seen: set[int]) -> Iterator[Any]:
         yield block
         for child in block.component_data_objects(Block, active=True, descend_into=False):

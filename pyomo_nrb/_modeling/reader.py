@@ -83,6 +83,7 @@ class _Reader:
         for variable in self.variables:
             self._require_domain(variable)
         self._read_duals()
+        self.ownership.require_variables(j for j in range(len(self.blocks)) if not self.owned[j])
         layout = Layout(self.variables, self.terms, has_epigraph=bool(robust))
         objectives = [self.ownership.levels[j].objectives[0] for j in range(len(self.blocks))]
         followers = []
