@@ -6,7 +6,6 @@ import argparse
 from contextlib import suppress
 from typing import Any
 
-from pyomo_nrb import _errors
 from pyomo_nrb._analysis.report import table
 from pyomo_nrb._analysis.spread import Record
 from pyomo_nrb._batch import solve_many
@@ -86,5 +85,8 @@ def _table(records: list[Record]) -> str:
 
 def _exit(record: Record) -> Exit:
     """What the file would give alone."""
-    kind = getattr(_errors, record["error"] or "", Exception)
-    return Exit.BAD_INPUT if issubclass(kind, NRBError) and kind is not NumericalError else exit_of(record["status"])
+    return Exit.BAD_INPUT if record["error"] in _names(NRBError) - _names(NumericalError) else exit_of(record["status"])
+
+
+def _names(kind: type) -> set[str]:
+    return {kind.__name__}.union(*map(_names, kind.__subclasses__()))

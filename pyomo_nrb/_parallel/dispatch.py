@@ -56,7 +56,10 @@ def dispatch(
 class _Run:
     def __init__(self, executor: Any, function: Callable[[Any, Any], Any], deliver: Callable[[Any, Any], None]) -> None:
         self._executor, self._function, self._deliver = executor, function, deliver
+        self._is_pool = isinstance(executor, ProcessPoolExecutor)
+        self._has_begun = False
         self._arguments: dict[Any, tuple[Any, Any]] = {}
+        self._waiting: deque[Any] = deque()
         self._pending: dict[Future[Any], Any] = {}
         self._ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._suspects: deque[Any] = deque()
@@ -76,22 +79,13 @@ class _Run:
                 self._arguments[key] = common, self._packed(item)
             except OptionError as error:
                 self._deliver(key, Failure.of(error))
-        for position, key in enumerate(self._arguments):
-            try:
-                self._submit(self._executor, key)
-            except Exception as error:
-                # A pool that is just breaking may raise other errors too.
-                if isinstance(self._executor, ProcessPoolExecutor) and self._executor._broken:
-                    self._suspects.append(key)
-                    continue
-                if not position:
-                    raise OptionError(f"executor= takes no tasks ({error}). Pass one that is running.") from error
-                self._deliver(key, Failure.of(error))
+        self._waiting.extend(self._arguments)
 
     def gather(self) -> None:
         warned = False
-        while self._pending or self._suspects:
-            if self._suspects and len(self._pending) == len(self._alone):
+        while self._waiting or self._pending or self._suspects:
+            self._feed()
+            if self._suspects and not self._waiting and len(self._pending) == len(self._alone):
                 if not warned:
                     logger.warning(
                         f"A worker died. Running {len(self._suspects)} unfinished task(s) again, each alone."
@@ -103,7 +97,8 @@ class _Run:
 
     def withdraw(self) -> None:
         for future in reversed(list(self._pending)):  # the last first, or a worker would move on to it
-            future.cancel()
+            if not self._is_pool:
+                future.cancel()
         if self._lease.path is not None:
             with suppress(OSError):
                 os.remove(self._lease.path)
@@ -130,6 +125,24 @@ class _Run:
                 "that object from the model, pass solver= by name, or leave executor= out."
             ) from error
 
+    def _feed(self) -> None:
+        """A process pool gets a few tasks at a time, so that none need be cancelled.
+
+        Before Python 3.12, a pool that breaks while it holds a cancelled task never ends its other workers.
+        """
+        while self._waiting and not (self._is_pool and len(self._pending) >= 2 * self._executor._max_workers):
+            key = self._waiting.popleft()
+            try:
+                self._submit(self._executor, key)
+            except Exception as error:
+                if self._is_pool and self._executor._broken:  # one that is just breaking raises other errors too
+                    self._suspects.append(key)
+                elif self._has_begun:
+                    self._deliver(key, Failure.of(error))
+                else:
+                    raise OptionError(f"executor= takes no tasks ({error}). Pass one that is running.") from error
+            self._has_begun = True
+
     def _submit(self, executor: Any, key: Any) -> Future[Any]:
         future = executor.submit(perform, self._function, self._arguments[key], self._lease, uuid.uuid4().hex)
         self._pending[future] = key
@@ -138,11 +151,10 @@ class _Run:
 
     def _retry(self) -> None:
         """A dead worker breaks a whole process pool for good. A cluster replaces its own."""
-        is_pool = isinstance(self._executor, ProcessPoolExecutor)
-        while self._suspects and len(self._alone) < (self._executor._max_workers if is_pool else 1):
+        while self._suspects and len(self._alone) < (self._executor._max_workers if self._is_pool else 1):
             key, pool = self._suspects.popleft(), None
             try:
-                if is_pool:
+                if self._is_pool:
                     if len(self._pools) == len(self._alone):
                         self._pools.append(Pool.of_one_like(self._executor))
                     pool = next(pool for pool in self._pools if pool not in self._alone.values())
