@@ -14,7 +14,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 
 from pyomo_nrb._analysis.copies import Copy, Values
-from pyomo_nrb._analysis.spread import Record, checked_tee, without_tee
+from pyomo_nrb._analysis.spread import Record, checked, without_tee
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._files.instance import build_model, parse, read_texts
 from pyomo_nrb._files.text import Text
@@ -64,7 +64,7 @@ def solve_many(
     is_number = isinstance(delta, numbers.Real) and not isinstance(delta, bool) and not math.isnan(delta)
     if not (is_number or delta is None or delta is ...):
         raise OptionError(f"delta={delta!r} cannot be used. Pass a number, or None for the optimistic problem.")
-    tee, items = checked_tee(options), list(items)
+    tee, items = checked(options).tee, list(items)
     names = dict(enumerate(map(_name, items)))
     settings = _Settings(delta, relax_integrality, options if executor is None else without_tee(options))
     tally = Tally(names, progress, tee)

@@ -10,6 +10,8 @@ from pyomo_nrb._modeling.reader import read_copy, read_model
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._solver.solver import Solver
 
+Record = dict[str, Any]
+
 
 class Values(dict[str, float]):
     """Variable values by name. A variable serves as a key too."""
@@ -25,6 +27,7 @@ class Copy:
         self.varied = chosen_followers(read_model(model), follower)
         self.reading = read_copy(model)
         self.model = self.reading.model
+        self._named = [(v.name, v) for v in self.reading.variables + self.reading.idle]
 
     def set_delta(self, delta: float | None) -> None:
         for j in self.varied:
@@ -35,8 +38,14 @@ class Copy:
             raise OptionError("load_solutions has no meaning here: the model is never changed. Leave it out.")
         return Solver().solve(self.model, **options).extra_info
 
+    def record(self, info: Any) -> Record:
+        """Of the solve that has just ended."""
+        fields = {name: info[name] for name in ("status", "reason", "message", "objective", "bound")}
+        solved = info.report is not None and info.report.ok
+        return {**fields, "values": self.values() if solved else None, "reused": False}
+
     def values(self) -> Values:
-        return Values((v.name, v.value) for v in self.reading.variables + self.reading.idle)
+        return Values((name, variable.value) for name, variable in self._named)
 
 
 def chosen_followers(reading: Reading, follower: Any) -> list[int]:

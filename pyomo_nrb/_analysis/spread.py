@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo_nrb._analysis.copies import Copy
+from pyomo_nrb._analysis.copies import Copy, Record
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._options import configure
 from pyomo_nrb._parallel.dispatch import dispatch
@@ -15,16 +15,14 @@ from pyomo_nrb._parallel.worker import INTERRUPTED, Failure
 from pyomo_nrb._solver.config import require_consistent
 from pyomo_nrb._solver.solver import Solver
 
-Record = dict[str, Any]
 
-
-def checked_tee(options: dict[str, Any]) -> list[Any]:
-    """The streams of `tee`. Options that no task could use are refused once, before any work."""
+def checked(options: dict[str, Any]) -> Any:
+    """The solver's configuration. Options that no task could use are refused once, before any work."""
     if "load_solutions" in options:
         raise OptionError("load_solutions has no meaning here: the model is never changed. Leave it out.")
     config = configure(Solver().config, options)
     require_consistent(config)
-    return list(config.tee)
+    return config
 
 
 def without_tee(options: dict[str, Any]) -> dict[str, Any]:
@@ -45,7 +43,7 @@ def gathered(
     """
     model, follower, options = study
     labels = {level: "delta none" if level < 0 else f"delta {level:.10g}" for level in levels}
-    tally = Tally(labels, progress, checked_tee(options))
+    tally = Tally(labels, progress, checked(options).tee)
 
     def deliver(level: float, result: Any) -> None:
         tally.add(level, _unsolved(result) if isinstance(result, Failure) else result)
@@ -65,10 +63,7 @@ def _alone(study: tuple[Any, Any, dict[str, Any]], level: float) -> Record:
     model, follower, options = study
     start, copy = time.perf_counter(), Copy(model, follower)
     copy.set_delta(level)
-    info = copy.solve(options)
-    fields = {name: info[name] for name in ("status", "reason", "message", "objective", "bound")}
-    values = copy.values() if info.report is not None and info.report.ok else None
-    return {**fields, "values": values, "reused": False, "seconds": time.perf_counter() - start}
+    return copy.record(copy.solve(options)) | {"seconds": time.perf_counter() - start}
 
 
 def _unsolved(failure: Failure) -> Record:

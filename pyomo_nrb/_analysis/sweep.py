@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
-import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
-from pyomo_nrb._analysis.copies import Copy, chosen_followers
-from pyomo_nrb._analysis.spread import gathered
-from pyomo_nrb._analysis.verify import verify
+from pyomo_nrb._analysis.copies import Copy, Record, chosen_followers
+from pyomo_nrb._analysis.series import Series
+from pyomo_nrb._analysis.spread import checked, gathered
 from pyomo_nrb._errors import ModelError, OptionError
 from pyomo_nrb._modeling.reader import read_model
-from pyomo_nrb._numerics import tolerances
-
-Record = dict[str, Any]
 
 
 def sweep(
@@ -29,8 +25,8 @@ def sweep(
 ) -> list[Record]:
     """Solve the model for each delta. Returns a record per delta, in the order given, for `pandas.DataFrame`.
 
-    The feasible set shrinks as delta grows. So deltas are taken in rising order, and a solve is skipped when
-    the last optimum is still robust or the last problem was infeasible. After Ctrl-C the unfinished deltas have
+    The robust set shrinks as delta grows. So deltas are taken in rising order: an optimum that stays robust is not
+    solved for again, and a linear model's search goes on where it stopped. After Ctrl-C the unfinished deltas have
     the status "interrupted".
 
     Args:
@@ -49,41 +45,13 @@ def sweep(
     levels = [-1.0 if delta is None or delta < 0 else float(delta) for delta in deltas]
     copy = Copy(model, follower)
     rising = sorted({-1.0, *levels}) if levels else []
-    records = gathered(rising, _in_turn(copy, rising, options), (model, follower, options), executor, progress)
+    in_turn = Series(copy, rising, checked(options))
+    records = gathered(rising, in_turn, (model, follower, options), executor, progress)
     sense = copy.reading.problem.objective_scale
     return [
         {"delta": delta, **records[level], **_price(records[level], records[-1.0], sense)}
         for delta, level in zip(deltas, levels, strict=True)
     ]
-
-
-def _in_turn(copy: Copy, levels: list[float], options: dict[str, Any]) -> Iterator[tuple[float, Record]]:
-    """Each of the rising levels with its record. The level -1 is the optimistic problem."""
-    previous: Record | None = None
-    for level in levels:
-        start = time.perf_counter()
-        copy.set_delta(level)
-        if previous is not None and _still_holds(copy, previous):
-            record = previous | {"reused": True}
-        else:
-            record = _solved(copy, options)
-        previous = record | {"seconds": time.perf_counter() - start}
-        yield level, previous
-
-
-def _solved(copy: Copy, options: dict[str, Any]) -> Record:
-    info = copy.solve(options)
-    solved = info.report is not None and info.report.ok
-    fields = {name: info[name] for name in ("status", "reason", "message", "objective", "bound")}
-    return {**fields, "values": copy.values() if solved else None, "reused": False}
-
-
-def _still_holds(copy: Copy, previous: Record) -> bool:
-    if previous["status"] != "optimal":
-        return bool(previous["status"] == "infeasible")
-    report = verify(copy.model, tolerances.FEASIBLE)
-    worst = report.worst_objective
-    return report.ok and (worst is None or math.isclose(worst, previous["objective"], rel_tol=tolerances.GAP))
 
 
 def _price(record: Record, optimistic: Record, sense: float) -> Record:

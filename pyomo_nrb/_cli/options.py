@@ -20,6 +20,8 @@ _SOLVER_FLAGS = (
     "time_limit",
     "solver",
     "encoding",
+    "tolerance",
+    "rel_gap",
     "margin",
     "vertex_limit",
     "batch_size",
@@ -51,6 +53,8 @@ def declare_solver(parser: argparse.ArgumentParser) -> None:
     add("--solver", metavar="NAME", help="the solver of a reformulation, such as highs, scip_direct or gurobi")
     add("--encoding", choices=ENCODINGS, help="how disjunctions reach that solver")
     add("--solver-option", metavar="KEY=VALUE", type=_setting, action="append", help="for that solver; may be repeated")
+    add("--tolerance", metavar="T", type=positive, help="the relative violation that verifies (default: 1e-6)")
+    add("--rel-gap", metavar="G", type=positive, help="stop once the relative gap is no larger, such as 0.01")
     add("--margin", metavar="E", type=positive, help="how far a second pass keeps from ties")
     add("--vertex-limit", metavar="N", type=count, help="the most vertices of one polyhedron")
     add("--batch-size", metavar="N", type=count, help="the most rows added between solves")

@@ -22,7 +22,6 @@ from pyomo_nrb._methods.precision import Precision
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.cloning import COLLECTOR
 from pyomo_nrb._modeling.reader import read_copy
-from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.check import Check, WorstCase
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.stopping import GRACE, settle
@@ -169,7 +168,7 @@ class SingleLevel:
             point = reading.point()
             if reading.problem.epigraph is not None:
                 point[-1] = value(self.workspace.root.worst_objective)
-            inspection = Inspection(reading, self._task.scaled, point, tolerances.VERIFY, clock)
+            inspection = Inspection(reading, self._task.scaled, point, self._task.config.tolerance, clock)
         except UnsupportedModelError:
             raise
         except (NumericalError, ModelError):  # below a floor, nothing keeps the solver from values such as 1e20

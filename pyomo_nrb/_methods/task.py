@@ -13,6 +13,14 @@ from pyomo_nrb._numerics.scaling import Scaled
 from pyomo_nrb._numerics.stopping import stoppable
 
 
+@dataclass
+class Memory:
+    """What region branching keeps between solves of one model that differ in their deltas."""
+
+    search: Any = None
+    scaled: Scaled | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     reading: Reading
@@ -21,6 +29,7 @@ class Task:
     """The solver's options."""
     clock: Clock
     log: Callable[[str], None]
+    memory: Memory | None = None
 
 
 def perform(method: Callable[[Task], Outcome], task: Task) -> Outcome:

@@ -16,10 +16,11 @@ from pyomo_nrb._methods.generation import method as generation
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.pairing import ENCODINGS
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
 from pyomo_nrb._transformations.disjunctive import Disjunctive
-from pyomo_nrb._transformations.workspace import declare_shared_options
+from pyomo_nrb._transformations.workspace import declare_shared_options, positive_number
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {
     "auto": auto.solve,
@@ -43,6 +44,12 @@ def _one_of(*choices: str) -> Callable[[Any], str]:
     return check
 
 
+def _share(value: Any) -> float:
+    if not 0 <= float(value) <= 1:
+        raise ValueError("expected a number from 0 to 1, such as 0.01 for one per cent")
+    return float(value)
+
+
 def new_config() -> Any:
     config = SolverConfig()
     # An infeasible model is an answer, not an exception.
@@ -53,6 +60,8 @@ def new_config() -> Any:
     config.declare("encoding", ConfigValue(None, _one_of(*ENCODINGS), "How disjunctions reach that solver."))
     config.declare("batch_size", ConfigValue(None, PositiveInt, "The most rows added between solves."))
     config.declare("seed", ConfigValue(None, int, "Makes the heuristic take rows in random order."))
+    config.declare("tolerance", ConfigValue(tolerances.VERIFY, positive_number, "The violation that verifies."))
+    config.declare("rel_gap", ConfigValue(0.0, _share, "Stop once the relative gap is no larger."))
     declare_shared_options(config)
     return config
 

@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-import datetime
 from typing import Any
 
-from pyomo.common.collections import Bunch, ComponentMap
+from pyomo.common.collections import Bunch
 from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import OptSolver, SolutionStatus, SolverStatus, TerminationCondition
 
-from pyomo_nrb._analysis.logic import require_known_logic
-from pyomo_nrb._methods.outcome import Status
-from pyomo_nrb._methods.task import Task, perform
-from pyomo_nrb._modeling.duals import store
 from pyomo_nrb._modeling.reader import read_model
-from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.scaling import scale
 from pyomo_nrb._options import configure
-from pyomo_nrb._solver.config import METHODS, new_config, require_consistent
-from pyomo_nrb._solver.results import results_of
-from pyomo_nrb._solver.verdict import judge
-from pyomo_nrb._version import __version__
+from pyomo_nrb._solver.config import new_config, require_consistent
+from pyomo_nrb._solver.run import VERSION, run
 
 
 class Solver(SolverBase):
@@ -37,55 +26,17 @@ class Solver(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return tuple(int(part) for part in __version__.split("."))
+        return VERSION
 
     def solve(self, model: Any, **options: Any) -> Any:
         return self._solve(model, configure(self.config, options))[0]
 
     def _solve(self, model: Any, config: Any) -> tuple[Any, Any]:
         """The results, and the leader's objective."""
-        started, clock, lines = datetime.datetime.now(datetime.timezone.utc), Clock(config.time_limit), []
-
-        def log(line: str) -> None:
-            lines.append(line)
-            for stream in config.tee:
-                # The command line tells our lines from those of the solver that we call.
-                getattr(stream, "write_own", stream.write)(line + "\n")
-                stream.flush()
-
+        clock = Clock(config.time_limit)
         require_consistent(config)
         reading = read_model(model)
-        require_known_logic(reading)
-        problem, method = reading.problem, config.method
-        log(
-            f"pyomo-nrb {__version__}, method {method}: {len(reading.variables)} variables, "
-            f"{problem.matrix.shape[0]} rows, {len(problem.protected)} protected, {len(problem.followers)} follower(s)"
-        )
-        task = Task(reading, scale(problem), config, clock, log)
-        verdict = judge(task, perform(METHODS[method], task))
-        results = results_of(problem, verdict, verdict.outcome.method or method)
-        objective = "" if verdict.objective is None else f" Objective {verdict.objective:.10g}."
-        log(f"{results.extra_info.message}{objective} {verdict.outcome.nodes} nodes, {clock.elapsed():.2f} s.")
-
-        results.solver_name, results.solver_version, results.solver_config = self.name, self.version(), config
-        results.solver_log = "\n".join(lines)
-        results.timing_info.start_timestamp, results.timing_info.wall_time = started, clock.elapsed()
-        if config.raise_exception_on_nonoptimal_result and verdict.outcome.status is not Status.OPTIMAL:
-            raise NoOptimalSolutionError
-        if config.load_solutions and verdict.values is not None:
-            StaleFlagManager.mark_all_as_stale()
-            results.solution_loader.load_vars()
-            _store_duals(reading, verdict.report)
-        return results, reading.objective
-
-
-def _store_duals(reading: Reading, report: Any) -> None:
-    problem = reading.problem
-    for block, follower, checked in zip(reading.followers, problem.followers, report.followers, strict=True):
-        rows = ((reading.constraints[row], problem.row_name(row)) for row in follower.rows.tolist())
-        store(
-            block, ComponentMap((constraint, checked.duals[name]) for constraint, name in rows if name in checked.duals)
-        )
+        return run(reading, config, clock), reading.objective
 
 
 class LegacySolver(LegacySolverWrapper, Solver):

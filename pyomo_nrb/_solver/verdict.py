@@ -79,7 +79,7 @@ def _checked(task: Task, outcome: Outcome, point: Vector) -> tuple[Values, Repor
     with _trying(values):
         assumed = [program.name for program in task.reading.programs.values() if program.is_assumed]
         notes = tuple(f"The bound rests on assume_convex=True for follower '{name}'." for name in assumed)
-        return values, report_on(task.reading, task.scaled, tolerances.VERIFY, notes)
+        return values, report_on(task.reading, task.scaled, task.config.tolerance, notes)
 
 
 def _pessimistic(task: Task, outcome: Outcome, report: Report) -> tuple[Values, Report] | None:

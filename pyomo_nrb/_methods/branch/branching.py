@@ -3,24 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
-import numpy as np
-from scipy import sparse
-
-from pyomo_nrb._errors import NumericalError
-from pyomo_nrb._methods.branch.nodes import OPEN, RELEASED, Children, Cut, Node, normalised
-from pyomo_nrb._methods.branch.relaxation import Outlook, dense
-from pyomo_nrb._methods.branch.robustness import Adversaries, Move, Threat
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._problem.problem import Indices, Vector
-
-import os
 _LARGEST_RECURRENCE = 3
-_MOST_MOVES = int(os.environ.get("MOVES", 20))  # on one path. Moves alone need not end, whereas regions are finite in number.
-_DEEP = float(os.environ.get("DEEP", 2))  # a move is branched on if it raises the row by this many times its slack
-_ATTEMPTS=int(os.environ.get("ATT",6))
-_GROW=int(os.environ.get("GROW",2))
+_MOST_MOVES = 10  # on one path. Moves alone need not end, whereas regions are finite in number.
+_ATTEMPTS = 6
+_DEEP = 2  # a move is branched on if it raises the row by this many times its slack,
 _CLEAR = 1e-5  # and if every child is this far from the point
 
 
@@ -46,7 +33,7 @@ def on_integer(outlook: Outlook) -> Children | None:
         return child
 
     normals = outlook.relaxation.normals(np.array([len(lower) + column, column]))
-    return Children(node, outlook.of_cuts(normals, np.array([below, -above])), make)
+    return children(node, outlook.of_cuts(normals, np.array([below, -above])), make)
 
 
 def on_move(outlook: Outlook, adversaries: Adversaries, k: int) -> Children | None:
@@ -75,7 +62,7 @@ def on_move(outlook: Outlook, adversaries: Adversaries, k: int) -> Children | No
         weakest = sides[np.argsort(penalties, kind="stable")]
         if weakest[0] < 0:
             break  # avoiding sides only lowers the rise
-        avoided = np.append(avoided, weakest[weakest >= 0][: _GROW**attempt])
+        avoided = np.append(avoided, weakest[weakest >= 0][: 2**attempt])
     if best is None:
         return None
     order = np.argsort(best[0], kind="stable")
@@ -148,4 +135,4 @@ def _on_cuts(
         finish(child, i)
         return child
 
-    return Children(node, penalties, make)
+    return children(node, penalties, make)

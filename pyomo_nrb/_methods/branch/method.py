@@ -38,13 +38,16 @@ def has_external_options(config: Any) -> bool:
 
 
 def solve(task: Task, integer_limit: float = math.inf) -> Outcome:
-    """Gives up once it has branched on integers `integer_limit` times, if that makes a third of its nodes."""
+    """Gives up once it has branched on integers `integer_limit` times, if that made a third of its nodes."""
     reason = obstacle(task.reading)
     if reason is not None:
         raise UnsupportedModelError(f'method="branch" takes linear models alone, but {reason}. Use method="auto".')
     problem = task.scaled.problem
-    search = Search(problem, task.clock)
+    search = _search(task)
+    search.rel_gap = task.config.rel_gap
     status = search.run(lambda s: s.integer_branchings > max(integer_limit, s.nodes / 6), _progress(task))
+    if task.memory is not None and status is Status.OPTIMAL and search.can_resume and not search.failure:
+        task.memory.search, task.memory.scaled = search, task.scaled
     rows, each_alone = _diagnose(task, search) if status is Status.NOT_ROBUST else ((), False)
     return Outcome(
         status,
@@ -56,6 +59,25 @@ def solve(task: Task, integer_limit: float = math.inf) -> Outcome:
         each_alone=each_alone,
         detail=search.failure if status is Status.NUMERICAL_ERROR else "",
     )
+
+
+def _search(task: Task) -> Search:
+    """The last one, if it was over the same arrays."""
+    memory, scaled = task.memory, task.scaled
+    if memory is None:
+        return Search(scaled.problem, task.clock)
+    search: Search | None = memory.search
+    last, memory.search = memory.scaled, None
+    if (
+        search is not None
+        and last is not None
+        and last.problem.epigraph == scaled.problem.epigraph
+        and np.array_equal(last.units, scaled.units)
+        and np.array_equal(last.cost_units, scaled.cost_units)
+    ):
+        search.resume(scaled.problem, task.clock)
+        return search
+    return Search(scaled.problem, task.clock, resumable=not scaled.problem.protected)
 
 
 def _diagnose(task: Task, search: Search) -> tuple[tuple[int, ...], bool]:

@@ -5,9 +5,10 @@ A *side* is a bound of a quantity: with n quantities, side i is the lower bound 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,12 +66,14 @@ class Node:
     """Protected rows that the cuts make robust."""
     bases: tuple[tuple[int, bytes], ...] = ()
     """The adversaries' bases, or an empty key for a move, that ancestors branched on."""
-    stage: int = 0
-    """`settled` and `bases` hold only for the deltas of this stage of the search."""
     depth: int = 0
 
+    @property
+    def bound(self) -> float:
+        return self.relaxed.bound
+
     def child(self) -> Node:
-        inherited = self.limits, self.cuts, self.spare, self.settled, self.bases, self.stage
+        inherited = self.limits, self.cuts, self.spare, self.settled, self.bases
         return Node(self.relaxed, self.sides.copy(), *inherited, self.depth + 1)
 
     def tighten(self, sides: Indices | int) -> None:
@@ -79,23 +82,25 @@ class Node:
         self.sides[sides] = TIGHT
 
 
-class Children:
+class Children(NamedTuple):
     """The children of a node that have yet to be made, the most promising first."""
 
-    __slots__ = ("_make", "_waiting", "depth")
-
-    def __init__(self, parent: Node, penalties: Vector, make: Callable[[int], Node]) -> None:
-        self.depth = parent.depth + 1
-        self._make = make
-        bounds = (parent.relaxed.bound + penalties).tolist()
-        self._waiting = sorted(zip(bounds, range(len(bounds)), strict=True), reverse=True)
-
-    def __len__(self) -> int:
-        return len(self._waiting)
+    bounds: list[float]
+    order: list[int]
+    make: Callable[[int], Node]
+    depth: int
+    taken: int = 0
 
     @property
     def bound(self) -> float:
-        return float(self._waiting[-1][0])
+        return self.bounds[self.taken] if self.taken < len(self.bounds) else math.inf
 
-    def take(self) -> Node:
-        return self._make(self._waiting.pop()[1])
+    def take(self) -> tuple[Node, Children]:
+        """The next, and the others."""
+        return self.make(self.order[self.taken]), Children(*self[:-1], self.taken + 1)
+
+
+def children(parent: Node, penalties: Vector, make: Callable[[int], Node]) -> Children:
+    """`make(i)` is a child whose value exceeds its parent's by at least `penalties[i]`."""
+    order = np.argsort(penalties, kind="stable")
+    return Children((parent.relaxed.bound + penalties[order]).tolist(), order.tolist(), make, parent.depth + 1)

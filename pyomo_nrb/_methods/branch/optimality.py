@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_nrb._errors import NumericalError
-from pyomo_nrb._methods.branch.nodes import OPEN, RELEASED, TIGHT, Children, Node
+from pyomo_nrb._methods.branch.nodes import OPEN, RELEASED, TIGHT, Children, Node, children
 from pyomo_nrb._methods.branch.relaxation import Outlook
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.lp import LPStatus
@@ -23,9 +23,7 @@ _SHORT = 5  # a known clause with no more open sides is branched on without a lo
 _MOST_LEARNT = 100_000  # sides in all
 _HOLDS = 1 << 40
 _WEIGHTS = np.array([0, 1, _HOLDS])  # per state of a side; a clause's sum counts its open sides, unless it holds
-import os
-_BATCH = float(os.environ.get("BATCH", 0.5))
-_SHORT = int(os.environ.get("SHORT", 5))
+_BATCH = 0.5  # sides that cost this share of the costliest are released with it
 
 
 class Optimality:
@@ -71,7 +69,7 @@ class Optimality:
             child.tighten(int(sides[i]))
             return child
 
-        return Children(node, penalties, make)
+        return children(node, penalties, make)
 
     def support(self, quantities: Vector) -> Indices:
         """The sides that have multipliers at optimal responses. While they are tight, the responses are optimal."""
@@ -107,7 +105,7 @@ class Optimality:
                 break
             if status is not LPStatus.OPTIMAL:
                 raise NumericalError(f"HiGHS found no response of '{responses.follower.name}', although one exists.")
-            # Slack and multiplier have a tolerance each: a small product can hide a cheap variable far from its optimum.
+            # Each factor has its own tolerance: a small product can hide a cheap variable far from its optimum.
             pairs = np.flatnonzero(_priced(responses) & slack & (rooms[:-1] < math.inf))
             if not len(pairs):
                 return None

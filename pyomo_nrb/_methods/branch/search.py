@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._methods.branch import branching
-from pyomo_nrb._methods.branch.nodes import Children, Node, Relaxed
+from pyomo_nrb._methods.branch.nodes import Children, Node, Relaxed, children
 from pyomo_nrb._methods.branch.optimality import Optimality
 from pyomo_nrb._methods.branch.relaxation import Outlook, Relaxation
 from pyomo_nrb._methods.branch.repair import repaired
@@ -35,13 +35,15 @@ _Work = Node | Children
 
 
 class Search:
-    """One search over a scaled problem. With `resumable` it prunes nothing by bound, so that `resume` can go on."""
+    """One search over a scaled problem.
+
+    A `resumable` one prunes nothing by bound, so that `resume` can start from its leaves.
+    """
 
     def __init__(self, problem: Problem, clock: Clock, resumable: bool = False) -> None:
         self.problem = problem
-        self.threatened: set[int] = set()
-        """The protected rows that were branched on."""
-        self.failure = ""
+        self.rel_gap = 0.0
+        """It stops once the gap is no larger."""
         self.resumable = resumable
         self.open_limit = int(min(_MOST_OPEN, _OPEN_BYTES / _bytes_per_node(problem)))
         """From this many open nodes on, the search is depth-first."""
@@ -53,38 +55,49 @@ class Search:
         self._has_integers = bool(problem.step.any())
         self._open: list[tuple[float, int, int, _Work]] = []
         self._order = itertools.count()
-        self._solutions: list[Node] = []
-        self._lost = math.inf  # the bound on nodes that failed numerically
-        self._stage = 0
+        self._leaves: list[_Work] = []
         self._start()
         nothing = np.empty(0)
         root = Node(Relaxed(-math.inf, nothing, nothing, None, None, ()), self._optimality.sides)
-        self._push(Children(root, np.zeros(1), lambda _: root.child()))
+        self._push(children(root, np.zeros(1), lambda _: root.child()))
 
     def _start(self) -> None:
         self.nodes = 0
         self.integer_branchings = 0
         self.incumbent: Vector | None = None
         self.value = math.inf
+        self.threatened: set[int] = set()
+        """The protected rows that were branched on."""
+        self.failure = ""
+        self._lost = math.inf  # the bound on nodes that failed numerically
         self._progress: Callable[[Search], None] | None = None
         self._in_hand = math.inf  # the bound on nodes that are taken but not finished
         self._dived = 0
         self._next_repair = _FIRST_DIVE // 2
 
     def resume(self, problem: Problem, clock: Clock) -> None:
-        """Go on with deltas that are no smaller. Whatever was not robust stays so, and with it the tree holds."""
+        """Search the same arrays under other deltas, from where the first, optimistic search ended.
+
+        Its tree holds for every delta. That of a robust search holds for larger ones, but costs more than it saves.
+        """
         self.problem = self._adversaries.problem = problem
         self._clock.follow(clock)
         for responses, follower in zip(self._followers, problem.followers, strict=True):
             responses.set_delta(follower.delta)
-        self._stage += 1
+        if self.resumable:
+            self._leaves += [entry[-1] for entry in self._open]
+        self.resumable, self._open = False, []
         self._start()
-        while self._solutions:
-            self._push(self._solutions.pop())
+        for work in self._leaves:
+            self._push(work)
 
     @property
     def bound(self) -> float:
         return min(self.value, self._in_hand, self._lost, self._open[0][0] if self._open else math.inf)
+
+    @property
+    def can_resume(self) -> bool:
+        return bool(self._leaves)
 
     @property
     def open_nodes(self) -> int:
@@ -112,13 +125,13 @@ class Search:
 
     def _explore(self, give_up: Callable[[Search], bool] | None) -> bool:
         """Whether the search ran to its end."""
-        while self._open and self._open[0][0] < self._cutoff():
+        while self._open and self._open[0][0] < self._cutoff() - self._allowed_gap():
             if give_up and give_up(self):
                 return False
             self._in_hand = self._open[0][0]
             work, before = heapq.heappop(self._open)[-1], self.nodes
             if len(self._open) >= self.open_limit:
-                self.resumable = False
+                self.resumable, self._leaves = False, [] if self.resumable else self._leaves
                 left = self._dive(work, lambda: not (give_up and give_up(self)))
             elif self.nodes >= _FIRST_DIVE and self._dived < _DIVE_SHARE * self.nodes:
                 left = self._dive(work, self._for_a_while())
@@ -139,7 +152,7 @@ class Search:
         stack, beaten = [start], []
         while stack and go_on():
             work = stack.pop()
-            if _bound(work) < self._cutoff():
+            if work.bound < self._cutoff():
                 stack += self._step(work)
             elif self.resumable:
                 beaten.append(work)
@@ -148,14 +161,14 @@ class Search:
     def _step(self, work: _Work) -> list[_Work]:
         """Solve the next of some children, or split a solved node. Returns what is left, the deepest last."""
         self._clock.remaining()
-        bound = _bound(work)
+        bound = work.bound
         left: list[_Work] = []
         try:
             if isinstance(work, Node):
-                children = self._split(work)
-                return [children] if children else []
-            node = work.take()
-            left += [work] * bool(work)
+                split = self._split(work)
+                return [] if split is None else [split]
+            node, others = work.take()
+            left.append(others)
             self.nodes += 1
             if self._progress:
                 self._progress(self)
@@ -167,15 +180,13 @@ class Search:
         return left
 
     def _split(self, node: Node) -> Children | None:
-        if node.stage != self._stage:
-            node.stage, node.settled, node.bases = self._stage, frozenset(), ()
         outlook = Outlook(self._relaxation, node)
-        children = self._optimality.branch(outlook)
-        if children is None and self._has_integers:
-            children = branching.on_integer(outlook)
-            self.integer_branchings += children is not None
-        if children is not None:
-            return children
+        split = self._optimality.branch(outlook)
+        if split is None and self._has_integers:
+            split = branching.on_integer(outlook)
+            self.integer_branchings += split is not None
+        if split is not None:
+            return split
 
         relaxed, adversaries = node.relaxed, self._adversaries
         unsettled = (k for k in range(len(self.problem.protected)) if k not in node.settled)
@@ -183,14 +194,13 @@ class Search:
         k = adversaries.most_broken(unsettled, relaxed.quantities, even_if_safe=relaxed.ray is not None)
         if k is None:
             self._accept(relaxed)
-            self._solutions += [node] * self.resumable
+            self._leaves += [node] * self.resumable
             return None
         self.threatened.add(k)
         if self.nodes >= self._next_repair and relaxed.ray is None:
             self._repair(relaxed)
-        return branching.on_move(outlook, adversaries, k) or branching.on_region(
-            outlook, adversaries.threat(k, relaxed.quantities)
-        )
+        split = branching.on_move(outlook, adversaries, k)
+        return branching.on_region(outlook, adversaries.threat(k, relaxed.quantities)) if split is None else split
 
     def _repair(self, start: Relaxed) -> None:
         self._next_repair = self.nodes + _FIRST_DIVE // 2 + int(_DIVE_SHARE * self.nodes)
@@ -204,18 +214,19 @@ class Search:
             self.value, self.incumbent = solution.bound, point
 
     def _push(self, work: _Work) -> None:
-        bound = _bound(work)
-        if self.resumable or bound < self._cutoff():
+        bound = work.bound
+        if bound < (math.inf if self.resumable else self._cutoff()):
             heapq.heappush(self._open, (bound, -work.depth, -next(self._order), work))
+
+    def _allowed_gap(self) -> float:
+        if math.isinf(self.value):
+            return 0.0
+        return self.rel_gap * abs(self.problem.objective(self.value) / self.problem.objective_scale)
 
     def _cutoff(self) -> float:
         if math.isinf(self.value):
             return self.value
         return self.value - tolerances.GAP * max(1.0, abs(self.value))
-
-
-def _bound(work: _Work) -> float:
-    return work.relaxed.bound if isinstance(work, Node) else work.bound
 
 
 def _bytes_per_node(problem: Problem) -> float:

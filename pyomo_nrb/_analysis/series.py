@@ -1,0 +1,82 @@
+"""Solve for rising deltas. The robust set only shrinks, so each solve leaves something for the next."""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from pyomo_nrb._analysis.copies import Copy, Record
+from pyomo_nrb._analysis.verify import report_on
+from pyomo_nrb._methods.task import Memory
+from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.scaling import scale
+from pyomo_nrb._solver.run import run
+
+
+class Series:
+    """The levels are rising deltas, with -1 for the optimistic problem."""
+
+    def __init__(self, copy: Copy, levels: list[float], config: Any) -> None:
+        self._copy, self._levels, self._config = copy, levels, config
+        self._memory = Memory()
+        self._robust: Reading | None = None
+
+    def __iter__(self) -> Iterator[tuple[float, Record]]:
+        record: Record = {}
+        known = 0  # `record` holds for the levels before this one
+        changing = False
+        for i, level in enumerate(self._levels):
+            start = time.perf_counter()
+            if i == known and record and not record["reused"]:
+                known += self._lasts(record, self._levels[i:], changing)
+            if i < known:
+                record = record | {"reused": True}
+            else:
+                clock, before = Clock(self._config.time_limit), record.get("objective")
+                record = self._copy.record(run(self._reading(level), self._config, clock, self._memory).extra_info)
+                known, changing = i + 1, i > 1 and not _same(before, record["objective"])
+            yield level, record | {"seconds": time.perf_counter() - start}
+
+    def _lasts(self, record: Record, levels: list[float], changing: bool) -> int:
+        """For how many of the next levels a result holds."""
+        if record["status"] != "optimal":
+            return len(levels) * (record["status"] == "infeasible")
+        if changing and self._memory.search is not None:
+            return 0  # a check that is likely to fail costs about as much as the resumed search
+
+        def breaks(level: float) -> bool:
+            reading = self._reading(level)
+            now = report_on(reading, scale(reading.problem), min(tolerances.FEASIBLE, self._config.tolerance))
+            worst = now.worst_objective
+            return not (now.ok and (worst is None or _same(worst, record["objective"])))
+
+        if breaks(levels[0]):
+            return 0
+        if len(levels) == 1 or not breaks(levels[-1]):
+            return len(levels)
+        return bisect.bisect(levels, False, 1, len(levels) - 1, key=breaks)
+
+    def _reading(self, level: float) -> Reading:
+        self._copy.set_delta(level)
+        if level < 0 or self._robust is None:
+            reading = read_model(self._copy.model)
+            if level >= 0 and all(follower.linear for follower in reading.problem.followers):
+                self._robust = reading
+            return reading
+        problem = self._robust.problem
+        followers = tuple(
+            dataclasses.replace(follower, delta=level) if j in self._copy.varied else follower
+            for j, follower in enumerate(problem.followers)
+        )
+        return dataclasses.replace(self._robust, problem=dataclasses.replace(problem, followers=followers))
+
+
+def _same(first: float | None, second: float | None) -> bool:
+    return first is not None and second is not None and math.isclose(first, second, rel_tol=tolerances.GAP)
