@@ -79,7 +79,7 @@ def _without_advice() -> Iterator[None]:
     def keep(record: logging.LogRecord) -> bool:
         return "gdp.bigm" not in str(record.msg)
 
-    logger = logging.getLogger("pyomo_nrb._transformations.workspace")
+    logger = logging.getLogger("pyomo_nrb._transformations.editing")
     logger.addFilter(keep)
     try:
         yield
