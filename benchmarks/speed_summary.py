@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
+import textwrap
 from pathlib import Path
 
 from workers import Message
@@ -17,7 +18,7 @@ _COLOURS = {"default": "C0", "sweep": "C0", "plain": "C1", "kkt": "C2", "lazy": 
 LEGEND = f"""\
 Times run from a built Pyomo model to a verified answer. A capped run counts at its cap.
 solver s: the part spent inside SCIP or, for PAO, HiGHS. ours s: our total on the cases that this method ran.
-Ratios are over those cases: of totals, of the solver's part to our total, and of geometric means shifted by {SHIFT} s."""
+Ratios, on those cases: of totals, of the solver's part to our total, of geometric means shifted by {SHIFT} s."""
 
 
 def solved(run: Message) -> bool:
@@ -75,18 +76,22 @@ def _table(title: str, runs: list[Message]) -> list[str]:
 
 def report(name: str, suite: Message) -> str:
     runs, compared = suite["runs"], _compared(suite["runs"])
-    lines = [f"== {name} ==", suite["sample"], f"{suite['machine']}. The suite took {suite['seconds']:.0f} s."]
+    lines = [
+        f"== {name} ==",
+        textwrap.fill(suite["sample"], 120),
+        f"{suite['machine']}. The suite took {suite['seconds']:.0f} s.",
+    ]
     if skipped := sum(not run["binds"] for run in runs):
         lines.append(f"Cases left out because robustness does not bind: {skipped}.")
     if sample := [_case(run) for run in runs if run["method"] == "lazy"]:
-        lines.append(f"The paper's sample: {', '.join(sample)}.")
+        lines.append(textwrap.fill(f"The paper's sample: {', '.join(sample)}.", 120))
     groups = _by("group", compared)
     for title, chosen in (groups | ({"together": compared} if len(groups) > 1 else {})).items():
         lines += _table(title, chosen)
     lines.append("")
-    if any(run["method"] in OURS and run["status"] == "time_limit" for run in compared):
+    if any(" capped " in line for line in lines):
         lines.append('A ratio marked "capped" has capped runs on both sides, so it is no bound either way.')
-    for run in (run for run in runs if run["group"] == "proof"):
+    for run in (r for r in runs if r["group"] == "proof" or (r["method"], r["status"]) == ("default", "time_limit")):
         objective, bound, _ = run["answers"][0] if run["answers"] else (None, -math.inf, False)
         lines.append(
             f"{_case(run)}: {'proven' if solved(run) else 'NOT proven'} in {run['seconds']:.1f} s and {run['nodes']} "
