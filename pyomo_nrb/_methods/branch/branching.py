@@ -3,6 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._methods.branch.nodes import OPEN, RELEASED, Children, Cut, Node, children, normalised
+from pyomo_nrb._methods.branch.relaxation import Outlook, dense
+from pyomo_nrb._methods.branch.robustness import Adversaries, Move, Threat
+from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._problem.problem import Indices, Vector
 
 _LARGEST_RECURRENCE = 3
 _MOST_MOVES = 10  # on one path. Moves alone need not end, whereas regions are finite in number.

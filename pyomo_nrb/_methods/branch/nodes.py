@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._problem.problem import Indices, Sparse, Vector
 
+States: TypeAlias = NDArray[np.int8]
 RELEASED, OPEN, TIGHT = 0, 1, 2
 """What a node knows of a side: no follower has a multiplier on it; nothing; its slack is zero."""
 
@@ -55,7 +56,7 @@ class Relaxed:
 class Node:
     relaxed: Relaxed
     """Its parent's, until it is solved."""
-    sides: NDArray[np.int8]
+    sides: States
     limits: tuple[tuple[int, float, float], ...] = ()
     """Tightened bounds: (column, lower, upper)."""
     cuts: tuple[Cut, ...] = ()

@@ -12,12 +12,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_nrb._errors import NumericalError
-from pyomo_nrb._methods.branch.nodes import OPEN, RELEASED, TIGHT, Children, Node, children
+from pyomo_nrb._methods.branch.nodes import OPEN, RELEASED, TIGHT, Children, Node, States, children
 from pyomo_nrb._methods.branch.relaxation import Outlook
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.lp import LPStatus
 from pyomo_nrb._numerics.responses import Responses, Room
-from pyomo_nrb._problem.problem import Indices, Problem, Vector
+from pyomo_nrb._problem.problem import Indices, Mask, Problem, Vector
 
 _SHORT = 5  # a known clause with no more open sides is branched on without a look for a better one
 _MOST_LEARNT = 100_000  # sides in all
@@ -81,7 +81,7 @@ class Optimality:
         sides = np.concatenate(found)
         return sides[self.sides[sides] == OPEN]
 
-    def _known(self, outlook: Outlook, states: Vector) -> tuple[Indices, Vector] | None:
+    def _known(self, outlook: Outlook, states: States) -> tuple[Indices, Vector] | None:
         if not len(self._starts):
             return None
         counts = np.add.reduceat(_WEIGHTS[states][self._members], self._starts)
@@ -93,7 +93,7 @@ class Optimality:
         return sides, outlook.of_sides(sides) if len(sides) > 1 else np.zeros(len(sides))
 
     def _searched(
-        self, outlook: Outlook, responses: Responses, owned: Indices, states: Vector
+        self, outlook: Outlook, responses: Responses, owned: Indices, states: States
     ) -> tuple[Indices, Vector] | None:
         """Release the costliest sides in the follower's way until nothing stops it."""
         size, slack = len(responses.owned), states == OPEN
@@ -149,7 +149,7 @@ class Optimality:
         return sides[kept], np.flatnonzero(np.diff(columns[kept], prepend=-1))
 
 
-def _priced(responses: Responses) -> Vector:
+def _priced(responses: Responses) -> Mask:
     """Which of the follower's sides have a multiplier."""
     multipliers = responses.follower_lp.multipliers()[:-1]
     return np.concatenate([multipliers, -multipliers]) > tolerances.LP
