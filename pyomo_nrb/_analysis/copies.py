@@ -24,8 +24,9 @@ class Copy:
     """`varied` are the positions of the followers whose delta the study sets."""
 
     def __init__(self, model: Any, follower: Any) -> None:
-        self.varied = chosen_followers(read_model(model), follower)
         self.reading = read_copy(model)
+        every = list(range(len(self.reading.followers)))
+        self.varied = every if follower is None else chosen_followers(read_model(model), follower)
         self.model = self.reading.model
         self._named = [(v.name, v) for v in self.reading.variables + self.reading.idle]
 

@@ -7,6 +7,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 from pyomo_nrb._analysis.copies import Copy, Record
@@ -16,7 +17,7 @@ from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.scaling import scale
+from pyomo_nrb._numerics.scaling import Scaled, scale, with_deltas
 from pyomo_nrb._solver.run import run
 
 
@@ -26,7 +27,6 @@ class Series:
     def __init__(self, copy: Copy, levels: list[float], config: Any) -> None:
         self._copy, self._levels, self._config = copy, levels, config
         self._memory = Memory()
-        self._robust: Reading | None = None
 
     def __iter__(self) -> Iterator[tuple[float, Record]]:
         record: Record = {}
@@ -40,7 +40,7 @@ class Series:
                 record = record | {"reused": True}
             else:
                 clock, before = Clock(self._config.time_limit), record.get("objective")
-                record = self._copy.record(run(self._reading(level), self._config, clock, self._memory).extra_info)
+                record = self._copy.record(run(*self._at(level), self._config, clock, self._memory).extra_info)
                 known, changing = i + 1, i > 1 and not _same(before, record["objective"])
             yield level, record | {"seconds": time.perf_counter() - start}
 
@@ -52,8 +52,7 @@ class Series:
             return 0  # a check that is likely to fail costs about as much as the resumed search
 
         def breaks(level: float) -> bool:
-            reading = self._reading(level)
-            now = report_on(reading, scale(reading.problem), min(tolerances.FEASIBLE, self._config.tolerance))
+            now = report_on(*self._at(level), min(tolerances.FEASIBLE, self._config.tolerance))
             worst = now.worst_objective
             return not (now.ok and (worst is None or _same(worst, record["objective"])))
 
@@ -63,19 +62,35 @@ class Series:
             return len(levels)
         return bisect.bisect(levels, False, 1, len(levels) - 1, key=breaks)
 
-    def _reading(self, level: float) -> Reading:
+    @cached_property
+    def _finest(self) -> tuple[Reading, Scaled] | None:
+        """A linear model at the smallest positive level, whose units serve the larger ones too."""
+        positive = [level for level in self._levels if level > 0]
+        if not positive or not all(follower.linear for follower in self._copy.reading.problem.followers):
+            return None
+        self._copy.set_delta(positive[0])
+        reading = read_model(self._copy.model)
+        linear = all(follower.linear for follower in reading.problem.followers)
+        return (reading, scale(reading.problem)) if linear else None
+
+    def _at(self, level: float) -> tuple[Reading, Scaled]:
+        finest = self._finest
         self._copy.set_delta(level)
-        if level < 0 or self._robust is None:
+        if finest is None or (level < 0 and finest[0].problem.epigraph is not None):
             reading = read_model(self._copy.model)
-            if level >= 0 and all(follower.linear for follower in reading.problem.followers):
-                self._robust = reading
-            return reading
-        problem = self._robust.problem
+            return reading, scale(reading.problem)
+        reading, scaled = finest
+        problem, varied = reading.problem, self._copy.varied
         followers = tuple(
-            dataclasses.replace(follower, delta=level) if j in self._copy.varied else follower
+            dataclasses.replace(follower, delta=None if level < 0 else level) if j in varied else follower
             for j, follower in enumerate(problem.followers)
         )
-        return dataclasses.replace(self._robust, problem=dataclasses.replace(problem, followers=followers))
+        protected = problem.protected
+        if level < 0:
+            rest = ((row, tuple(j for j in row.followers if j not in varied)) for row in protected)
+            protected = tuple(dataclasses.replace(row, followers=others) for row, others in rest if others)
+        problem = dataclasses.replace(problem, followers=followers, protected=protected)
+        return dataclasses.replace(reading, problem=problem), with_deltas(scaled, problem)
 
 
 def _same(first: float | None, second: float | None) -> bool:

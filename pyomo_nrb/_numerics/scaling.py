@@ -93,6 +93,16 @@ def scale(problem: Problem) -> Scaled:
     return Scaled(scaled, units, origin, cost_units, tolerances.NOISE * sizes / units)
 
 
+def with_deltas(scaled: Scaled, problem: Problem) -> Scaled:
+    """A problem that differs only in its deltas and in what they protect, in the same units."""
+    followers = tuple(
+        dataclasses.replace(old, delta=None if new.delta is None else new.delta / unit)
+        for old, new, unit in zip(scaled.problem.followers, problem.followers, scaled.cost_units, strict=True)
+    )
+    changed = dataclasses.replace(scaled.problem, followers=followers, protected=problem.protected)
+    return dataclasses.replace(scaled, problem=changed)
+
+
 def _origin(problem: Problem) -> tuple[Vector, Vector]:
     """Count a column that lies far from zero, such as a timestamp, from its nearer bound.
 

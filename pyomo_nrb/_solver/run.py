@@ -15,7 +15,7 @@ from pyomo_nrb._methods.task import Memory, Task, perform
 from pyomo_nrb._modeling.duals import store
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.scaling import scale
+from pyomo_nrb._numerics.scaling import Scaled
 from pyomo_nrb._solver.config import METHODS
 from pyomo_nrb._solver.results import results_of
 from pyomo_nrb._solver.verdict import judge
@@ -24,7 +24,7 @@ from pyomo_nrb._version import __version__
 VERSION = tuple(int(part) for part in __version__.split("."))
 
 
-def run(reading: Reading, config: Any, clock: Clock, memory: Memory | None = None) -> Any:
+def run(reading: Reading, scaled: Scaled, config: Any, clock: Clock, memory: Memory | None = None) -> Any:
     started = datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(seconds=clock.elapsed())
     lines, streams = [], config.tee
 
@@ -41,7 +41,7 @@ def run(reading: Reading, config: Any, clock: Clock, memory: Memory | None = Non
         f"pyomo-nrb {__version__}, method {method}: {len(reading.variables)} variables, "
         f"{problem.matrix.shape[0]} rows, {len(problem.protected)} protected, {len(problem.followers)} follower(s)"
     )
-    task = Task(reading, scale(problem), config, clock, log, memory)
+    task = Task(reading, scaled, config, clock, log, memory)
     verdict = judge(task, perform(METHODS[method], task))
     results = results_of(problem, verdict, verdict.outcome.method or method)
     objective = "" if verdict.objective is None else f" Objective {verdict.objective:.10g}."

@@ -12,6 +12,7 @@ from pyomo.opt import OptSolver, SolutionStatus, SolverStatus, TerminationCondit
 
 from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.scaling import scale
 from pyomo_nrb._options import configure
 from pyomo_nrb._solver.config import new_config, require_consistent
 from pyomo_nrb._solver.run import VERSION, run
@@ -36,7 +37,7 @@ class Solver(SolverBase):
         clock = Clock(config.time_limit)
         require_consistent(config)
         reading = read_model(model)
-        return run(reading, config, clock), reading.objective
+        return run(reading, scale(reading.problem), config, clock), reading.objective
 
 
 class LegacySolver(LegacySolverWrapper, Solver):

@@ -58,7 +58,8 @@ def on_move(outlook: Outlook, adversaries: Adversaries, k: int) -> Children | No
         return None
     normal, limit = outlook.relaxation.problem.inequality(adversaries.problem.protected[k])
     least = max(_DEEP * (limit - normal @ node.relaxed.point), _CLEAR)
-    best, avoided = None, np.empty(0, dtype=np.intp)
+    best, highest = None, -1.0
+    avoided = np.empty(0, dtype=np.intp)
     for attempt in range(_ATTEMPTS):
         move = adversaries.move(k, outlook.quantities, avoided)
         if not least < move.rise < math.inf:
@@ -67,17 +68,17 @@ def on_move(outlook: Outlook, adversaries: Adversaries, k: int) -> Children | No
         if not len(sides):
             break
         clear = normals @ node.relaxed.point - limits > _CLEAR
-        penalties = np.where(clear, outlook.of_cuts(normals, limits), -1)
-        if clear.all() and (best is None or penalties.min() > best[0].min()):
-            best = penalties, sides, normals, limits
-        weakest = sides[np.argsort(penalties, kind="stable")]
-        if weakest[0] < 0:
+        penalties = np.where(clear, outlook.of_cuts(normals, limits), -1.0)
+        order = np.argsort(penalties, kind="stable")
+        penalties, sides = penalties[order], sides[order]
+        if penalties[0] > highest:
+            best, highest = (penalties, sides, normals[order], limits[order]), float(penalties[0])
+        if sides[0] < 0:
             break  # avoiding sides only lowers the rise
-        avoided = np.append(avoided, weakest[weakest >= 0][: 2**attempt])
+        avoided = np.append(avoided, sides[sides >= 0][: 2**attempt])
     if best is None:
         return None
-    order = np.argsort(best[0], kind="stable")
-    penalties, sides, normals, limits = (part[order] for part in best)
+    penalties, sides, normals, limits = best
 
     def finish(child: Node, i: int) -> None:
         child.bases += ((k, b""),)
@@ -146,4 +147,4 @@ def _on_cuts(
         finish(child, i)
         return child
 
-    return children(node, penalties, make)
+    return children(node, penalties, make, robust=True)

@@ -46,7 +46,7 @@ def solve(task: Task, integer_limit: float = math.inf) -> Outcome:
     search = _search(task)
     search.rel_gap = task.config.rel_gap
     status = search.run(lambda s: s.integer_branchings > max(integer_limit, s.nodes / 6), _progress(task))
-    if task.memory is not None and status is Status.OPTIMAL and search.can_resume and not search.failure:
+    if task.memory is not None and status is Status.OPTIMAL and search.resumable and not search.failure:
         task.memory.search, task.memory.scaled = search, task.scaled
     rows, each_alone = _diagnose(task, search) if status is Status.NOT_ROBUST else ((), False)
     return Outcome(
@@ -68,16 +68,10 @@ def _search(task: Task) -> Search:
         return Search(scaled.problem, task.clock)
     search: Search | None = memory.search
     last, memory.search = memory.scaled, None
-    if (
-        search is not None
-        and last is not None
-        and last.problem.epigraph == scaled.problem.epigraph
-        and np.array_equal(last.units, scaled.units)
-        and np.array_equal(last.cost_units, scaled.cost_units)
-    ):
+    if search is not None and last is not None and last.units is scaled.units:
         search.resume(scaled.problem, task.clock)
         return search
-    return Search(scaled.problem, task.clock, resumable=not scaled.problem.protected)
+    return Search(scaled.problem, task.clock, resumable=True)
 
 
 def _diagnose(task: Task, search: Search) -> tuple[tuple[int, ...], bool]:

@@ -68,6 +68,13 @@ class Node:
     bases: tuple[tuple[int, bytes], ...] = ()
     """The adversaries' bases, or an empty key for a move, that ancestors branched on."""
     depth: int = 0
+    responds: bool = False
+    """Whether its solution is known to be bilevel feasible."""
+
+    @property
+    def optimistic(self) -> bool:
+        """Whether nothing on its path depends on delta."""
+        return not self.cuts
 
     @property
     def bound(self) -> float:
@@ -90,6 +97,7 @@ class Children(NamedTuple):
     order: list[int]
     make: Callable[[int], Node]
     depth: int
+    optimistic: bool
     taken: int = 0
 
     @property
@@ -101,7 +109,8 @@ class Children(NamedTuple):
         return self.make(self.order[self.taken]), Children(*self[:-1], self.taken + 1)
 
 
-def children(parent: Node, penalties: Vector, make: Callable[[int], Node]) -> Children:
+def children(parent: Node, penalties: Vector, make: Callable[[int], Node], robust: bool = False) -> Children:
     """`make(i)` is a child whose value exceeds its parent's by at least `penalties[i]`."""
     order = np.argsort(penalties, kind="stable")
-    return Children((parent.relaxed.bound + penalties[order]).tolist(), order.tolist(), make, parent.depth + 1)
+    bounds = (parent.relaxed.bound + penalties[order]).tolist()
+    return Children(bounds, order.tolist(), make, parent.depth + 1, parent.optimistic and not robust)

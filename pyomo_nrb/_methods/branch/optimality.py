@@ -6,6 +6,7 @@ towards form a *clause*: one of them is tight, and has a multiplier. Clauses hol
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -23,6 +24,7 @@ _SHORT = 5  # a known clause with no more open sides is branched on without a lo
 _MOST_LEARNT = 100_000  # sides in all
 _HOLDS = 1 << 40
 _WEIGHTS = np.array([0, 1, _HOLDS])  # per state of a side; a clause's sum counts its open sides, unless it holds
+_ATTEMPTS = 25
 _BATCH = 0.5  # sides that cost this share of the costliest are released with it
 
 
@@ -99,7 +101,7 @@ class Optimality:
         size, slack = len(responses.owned), states == OPEN
         rooms = np.append(np.where(slack, outlook.slacks[owned], np.where(states == TIGHT, 0, math.inf)), math.inf)
         penalties = np.full(len(owned), math.nan)
-        while True:
+        for attempt in itertools.count():
             status = responses.improve(Room(-rooms[: size + 1], rooms[size:]))
             if status is LPStatus.UNBOUNDED:
                 break
@@ -109,6 +111,9 @@ class Optimality:
             pairs = np.flatnonzero(_priced(responses) & slack & (rooms[:-1] < math.inf))
             if not len(pairs):
                 return None
+            if attempt >= _ATTEMPTS:  # a degenerate follower is stopped by one side after another
+                rooms[:-1][slack] = math.inf
+                continue
             unknown = pairs[np.isnan(penalties[pairs])]
             if len(unknown):
                 penalties[unknown] = outlook.of_sides(owned[unknown])
@@ -122,7 +127,11 @@ class Optimality:
             if change[-1] < -tolerances.LP and towards[~clause].max(initial=0) <= tolerances.LP:
                 clause &= (towards > tolerances.NOISE) & (self.sides[owned] == OPEN)
                 self._learn(owned[clause])
-        return owned[clause & slack], penalties[clause & slack]
+        members = np.flatnonzero(clause & slack)
+        unknown = members[np.isnan(penalties[members])]
+        if len(unknown):
+            penalties[unknown] = outlook.of_sides(owned[unknown])
+        return owned[members], penalties[members]
 
     def _learn(self, sides: Indices) -> None:
         if len(sides) and len(self._members) < self._capacity:

@@ -37,7 +37,7 @@ _Work = Node | Children
 class Search:
     """One search over a scaled problem.
 
-    A `resumable` one prunes nothing by bound, so that `resume` can start from its leaves.
+    A `resumable` one keeps the part of its tree that holds for every delta, even where an incumbent beats it.
     """
 
     def __init__(self, problem: Problem, clock: Clock, resumable: bool = False) -> None:
@@ -76,28 +76,25 @@ class Search:
         self._next_repair = _FIRST_DIVE // 2
 
     def resume(self, problem: Problem, clock: Clock) -> None:
-        """Search the same arrays under other deltas, from where the first, optimistic search ended.
+        """Search the same arrays under other deltas.
 
-        Its tree holds for every delta. That of a robust search holds for larger ones, but costs more than it saves.
+        The rest of the tree would hold for larger deltas, but going on from it is slower than branching anew.
         """
+        if problem.protected != self.problem.protected:
+            self._adversaries = Adversaries(problem, self._followers)
         self.problem = self._adversaries.problem = problem
         self._clock.follow(clock)
         for responses, follower in zip(self._followers, problem.followers, strict=True):
             responses.set_delta(follower.delta)
-        if self.resumable:
-            self._leaves += [entry[-1] for entry in self._open]
-        self.resumable, self._open = False, []
+        kept = [*self._leaves, *(entry[-1] for entry in self._open if entry[-1].optimistic)]
+        self._leaves, self._open = [], []
         self._start()
-        for work in self._leaves:
+        for work in kept:
             self._push(work)
 
     @property
     def bound(self) -> float:
         return min(self.value, self._in_hand, self._lost, self._open[0][0] if self._open else math.inf)
-
-    @property
-    def can_resume(self) -> bool:
-        return bool(self._leaves)
 
     @property
     def open_nodes(self) -> int:
@@ -130,8 +127,8 @@ class Search:
                 return False
             self._in_hand = self._open[0][0]
             work, before = heapq.heappop(self._open)[-1], self.nodes
-            if len(self._open) >= self.open_limit:
-                self.resumable, self._leaves = False, [] if self.resumable else self._leaves
+            if len(self._open) + len(self._leaves) >= self.open_limit:
+                self.resumable, self._leaves = False, []
                 left = self._dive(work, lambda: not (give_up and give_up(self)))
             elif self.nodes >= _FIRST_DIVE and self._dived < _DIVE_SHARE * self.nodes:
                 left = self._dive(work, self._for_a_while())
@@ -154,7 +151,7 @@ class Search:
             work = stack.pop()
             if work.bound < self._cutoff():
                 stack += self._step(work)
-            elif self.resumable:
+            elif self._keeps(work):
                 beaten.append(work)
         return stack + beaten
 
@@ -172,7 +169,7 @@ class Search:
             self.nodes += 1
             if self._progress:
                 self._progress(self)
-            cutoff = math.inf if self.resumable else self._cutoff()
+            cutoff = math.inf if self._keeps(work) else self._cutoff()
             if self._optimality.propagate(node) and self._relaxation.solve(node, cutoff):
                 left.append(node)
         except NumericalError as error:
@@ -181,12 +178,16 @@ class Search:
 
     def _split(self, node: Node) -> Children | None:
         outlook = Outlook(self._relaxation, node)
-        split = self._optimality.branch(outlook)
-        if split is None and self._has_integers:
-            split = branching.on_integer(outlook)
-            self.integer_branchings += split is not None
-        if split is not None:
-            return split
+        if not node.responds:
+            split = self._optimality.branch(outlook)
+            if split is None and self._has_integers:
+                split = branching.on_integer(outlook)
+                self.integer_branchings += split is not None
+            if split is not None:
+                return split
+            node.responds = True
+        if self._keeps(node):
+            self._leaves.append(node)
 
         relaxed, adversaries = node.relaxed, self._adversaries
         unsettled = (k for k in range(len(self.problem.protected)) if k not in node.settled)
@@ -194,7 +195,6 @@ class Search:
         k = adversaries.most_broken(unsettled, relaxed.quantities, even_if_safe=relaxed.ray is not None)
         if k is None:
             self._accept(relaxed)
-            self._leaves += [node] * self.resumable
             return None
         self.threatened.add(k)
         if self.nodes >= self._next_repair and relaxed.ray is None:
@@ -215,8 +215,11 @@ class Search:
 
     def _push(self, work: _Work) -> None:
         bound = work.bound
-        if bound < (math.inf if self.resumable else self._cutoff()):
+        if bound < (math.inf if self._keeps(work) else self._cutoff()):
             heapq.heappush(self._open, (bound, -work.depth, -next(self._order), work))
+
+    def _keeps(self, work: _Work) -> bool:
+        return self.resumable and work.optimistic
 
     def _allowed_gap(self) -> float:
         if math.isinf(self.value):
