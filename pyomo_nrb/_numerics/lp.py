@@ -162,6 +162,15 @@ class LinearProgram:
         values[basic >= self.width] *= -1  # HiGHS's logical variable is minus the activity
         return values
 
+    def row_prices(self, costs: Vector) -> Vector:
+        """Per row of `costs`: the rows' multipliers that the current basis would have under it."""
+        prices = np.zeros((len(costs), self.height))
+        if self._highs.getNumNz():
+            for i, on_basis in enumerate(np.concatenate([costs, prices], axis=1)[:, self.basic()]):
+                status, prices[i] = self._highs.getBasisTransposeSolve(on_basis)
+                _require(status)
+        return prices
+
     def _confirm_infeasible(self) -> LPStatus | None:
         """Among large values, rounding error alone can exceed the feasibility tolerance."""
         values = self._highs.getSolution().col_value

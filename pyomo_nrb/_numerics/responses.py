@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
 from pyomo_nrb._problem.problem import Follower, Indices, Problem, Sparse, Vector
@@ -83,6 +84,24 @@ class Responses:
                 "Rescale the model so that its coefficients span fewer orders of magnitude."
             )
         return -lp.value()
+
+    def guessed_multipliers(self, room: Room, directions: Vector) -> Vector | None:
+        """Per direction: feasible multipliers of its adversary, from the follower's optimal basis alone.
+
+        They are optimal if delta is too small for the adversary to reach a constraint that is slack now.
+        """
+        if self.improve(room) is not LPStatus.OPTIMAL:
+            return None
+        own, prices = self.follower_lp.multipliers(), self.follower_lp.row_prices(directions)
+        slopes = np.concatenate([directions - prices @ self.own, prices], axis=1)
+        priced = (np.abs(own) > tolerances.FEASIBLE) & ~self.equality
+        rates = (slopes[:, priced] / own[priced]).max(axis=1, initial=0, keepdims=True)
+        rows = rates * own[directions.shape[1] :] - prices
+        rows[:, -1:] = -rates
+        # Computed from the rows' multipliers, those of the columns are feasible whatever rounding did to the former.
+        multipliers = np.concatenate([-directions - rows @ self.own, rows], axis=1)
+        multipliers[np.abs(multipliers) <= tolerances.NOISE * (1 + np.minimum(rates, 1e3))] = 0
+        return multipliers
 
     def others(self, loose: Indices) -> tuple[Indices, Vector]:
         """The columns in the follower's rows that are not its own, then `loose` ones; and their entries."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,9 @@ from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.regions import Region, optimal_region
 from pyomo_nrb._numerics.responses import Responses, Room
 from pyomo_nrb._problem.problem import Indices, Problem, Vector
+
+_FEW = 2
+_MOST_GUESSED = 1e6  # multipliers in all
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,7 @@ class Adversaries:
         problem, indices = self.problem, list(indices)
         involved = {j for k in indices for j in problem.protected[k].followers}
         rooms = {j: self._responses[j].room(quantities) for j in involved}
+        self._guess(indices, rooms)
         placed: set[int] = set()
         ceilings = sorted(((self._ceiling(k, quantities, rooms), k) for k in indices), reverse=True)
         found, largest = None, -math.inf if even_if_safe else 0.0
@@ -102,6 +107,21 @@ class Adversaries:
             regions.append(region)
         normal, scaled_limit = normalised(normal, np.array(limit))
         return Threat(k, Cut(normal, float(scaled_limit)), regions)
+
+    def _guess(self, indices: list[int], rooms: dict[int, Room]) -> None:
+        """Give first multipliers to the adversaries that have none, which spares most of them their LP."""
+        problem, missing = self.problem, defaultdict(list)
+        for k in indices:
+            for j in problem.protected[k].followers:
+                if (k, j) not in self._multipliers:
+                    missing[j].append(k)
+        for j, rows in missing.items():
+            responses = self._responses[j]
+            if _FEW < len(rows) <= _MOST_GUESSED / len(responses.lower):
+                directions = [problem.inequality(problem.protected[k])[0][responses.follower.columns] for k in rows]
+                guessed = responses.guessed_multipliers(rooms[j], np.array(directions))
+                if guessed is not None:
+                    self._multipliers.update(((k, j), found) for k, found in zip(rows, guessed, strict=True))
 
     def _excess(self, k: int, quantities: Vector) -> float:
         """The row's violation at the optimal response, less the tolerance."""
