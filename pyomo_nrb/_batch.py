@@ -13,10 +13,10 @@ from pyomo.core import Reals
 from pyomo.core.base.block import BlockData
 from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 
-from pyomo_nrb._analysis.copies import Copy, Values
-from pyomo_nrb._analysis.spread import Record, checked, without_tee
+from pyomo_nrb._analysis.copies import Copy, Record, Values, checked, is_verified
+from pyomo_nrb._analysis.spread import without_tee
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._files.instance import build_model, parse, read_texts
+from pyomo_nrb._files.instance import build_model, parse, read_texts, variables_of
 from pyomo_nrb._files.text import Text
 from pyomo_nrb._modeling.reader import read_delta
 from pyomo_nrb._parallel.dispatch import dispatch
@@ -111,7 +111,7 @@ def _portable(item: Any) -> Any:
 def _solved(settings: _Settings, item: Any) -> Record:
     start = time.perf_counter()
     info, delta, values, own = (_of_model if isinstance(item, BlockData) else _of_files)(settings, item)
-    verified = info.report is not None and info.report.ok
+    verified = is_verified(info)
     return {
         "delta": delta,
         **{name: info[name] for name in _FROM_SOLVER},
@@ -125,7 +125,7 @@ def _solved(settings: _Settings, item: Any) -> Record:
 def _of_files(settings: _Settings, texts: tuple[Text, Text]) -> tuple[Any, Any, Values, list[str]]:
     model = build_model(*parse(*texts), settings.given_delta, settings.relax_integrality)
     info = Solver().solve(model, **settings.options).extra_info
-    values = Values((name, v.value) for name, v in [*model.x.items(), *model.follower.y.items()])
+    values = Values((name, v.value) for name, v in variables_of(model).items())
     return info, settings.given_delta, values, list(model.follower.y)
 
 

@@ -1,12 +1,15 @@
 import functools
 import os
 import shutil
+import signal
 import sysconfig
 from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
 from instances import save
+
+from pyomo_nrb._cli import main
 
 
 @pytest.fixture(scope="session")
@@ -18,10 +21,29 @@ def shared():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True)
+def _python_hears_ctrl_c():
+    """A job in the background starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture
 def files(tmp_path):
     """Saves an instance's two files, and returns the path of the model file."""
     return functools.partial(save, tmp_path)
+
+
+@pytest.fixture
+def run(capfd):
+    """Runs the command line, requires its exit code, and returns what it printed."""
+
+    def call(*arguments, code=0):
+        assert main(list(map(str, arguments))) == code
+        return capfd.readouterr()
+
+    return call
 
 
 @pytest.fixture

@@ -21,15 +21,6 @@ from pyomo_nrb._cli import main, progress
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.fixture
-def run(capfd):
-    def call(*arguments, code=0):
-        assert main(list(map(str, arguments))) == code
-        return capfd.readouterr()
-
-    return call
-
-
 def test_json_from_a_separate_process(files):
     command = [sys.executable, "-m", "pyomo_nrb", "solve", files(), "--delta", "0.5", "--json", "--quiet"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -1,12 +1,10 @@
-"""`sweep` and `solve_many` on executors, and the commands that use them."""
+"""`sweep` and `solve_many` on executors."""
 
-import csv
 import io
 import json
 import multiprocessing
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -21,8 +19,7 @@ from problems import bounded_example, first_example
 from test_stopping import market_split
 
 from pyomo_nrb import NearOptimalRobustLowerLevel, OptionError, solve_many, sweep, write_instance
-from pyomo_nrb._analysis.copies import Copy
-from pyomo_nrb._cli import main, picture, progress
+from pyomo_nrb._analysis import series
 from pyomo_nrb._parallel.dispatch import dispatch
 
 CAPACITY = str(Path(__file__).parent.parent / "examples/capacity.lp")
@@ -30,22 +27,6 @@ DELTAS = [3, None, 0.5, 5, 0, 0.5]
 PATIENCE = 60
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and POSIX signals")
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
-
-
-@pytest.fixture(autouse=True)
-def _python_hears_ctrl_c():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.fixture
-def run(capfd):
-    def call(*arguments, code=0):
-        assert main(list(map(str, arguments))) == code
-        return capfd.readouterr()
-
-    return call
 
 
 def processes(method, size=2):
@@ -230,18 +211,18 @@ def test_ctrl_c_stops_running_tasks_and_keeps_finished_ones(make, method, tmp_pa
 
 @pytest.mark.parametrize("inside", [True, False])
 def test_a_serial_sweep_stops_at_ctrl_c(inside, monkeypatch):
-    usual, log = Copy.solve, io.StringIO()
+    usual, log = series.run, io.StringIO()
 
-    def solve(copy, options):
-        if copy.model.follower.delta != 2:
-            return usual(copy, options)
+    def run(reading, *arguments):
+        if reading.problem.followers[0].delta != 2:
+            return usual(reading, *arguments)
         if not inside:
             raise KeyboardInterrupt
-        info = usual(copy, options | {"time_limit": 0})
-        info.status = "interrupted"
-        return info
+        results = usual(reading, *arguments)
+        results.extra_info.status = "interrupted"
+        return results
 
-    monkeypatch.setattr(Copy, "solve", solve)
+    monkeypatch.setattr(series, "run", run)
     records = sweep(bounded_example(), [3, 1, 2], tee=log)
     assert statuses(records) == ["interrupted", "optimal", "interrupted"]
     assert "delta 1: optimal, objective -19.6666" in log.getvalue() and "delta 3" not in log.getvalue()
@@ -289,66 +270,3 @@ def test_a_dask_cluster(run, tmp_path, monkeypatch):
             ("error", "WorkerDied"),
             ("optimal", None),
         ]
-
-
-def test_missing_extras_are_named_before_any_solve(run, monkeypatch, tmp_path):
-    monkeypatch.delattr(Copy, "solve")
-    for module in ("distributed", "matplotlib.axes"):
-        monkeypatch.setitem(sys.modules, module, None)
-    command = ["sweep", CAPACITY, "--deltas", 1]
-    assert "pip install distributed" in run(*command, "--scheduler", "tcp://127.0.0.1:1", code=2).err
-    assert "pip install matplotlib" in run(*command, "--plot", tmp_path / "a.png", code=2).err
-    assert "not named as a picture" in run(*command, "--plot", tmp_path / "a.txt", code=2).err
-    assert not list(tmp_path.iterdir())
-
-
-def test_the_command_solves_several_files(run, tmp_path):
-    broken = tmp_path / "=broken.lp"
-    broken.write_text("nonsense")
-    broken.with_suffix(".aux").write_text("N 1")
-    command = ["solve", CAPACITY, broken, CAPACITY[:-2] + "aux", "--delta", 0.5]
-    captured = run(*command, "--jobs", 1, "--csv", "-o", tmp_path / "all.json", code=2)
-    assert statuses(csv.DictReader(io.StringIO(captured.out))) == ["optimal", "error", "optimal"]
-    assert f"error: {broken}:1:" in captured.err
-    results = json.loads((tmp_path / "all.json").read_text())["results"]
-    assert answers(results) == answers(json.loads(run(*command, "--json", code=2).out)["results"])
-    alone = json.loads(run("solve", CAPACITY, "--delta", 0.5, "--json").out)
-    assert answers(results[:1], "file", "error") == answers([alone], "format_version")
-    assert run(*command, code=2).out.count("optimal") == 2
-    assert "one FILE" in run(*command, "--aux", broken, code=2).err
-    assert (
-        "also an input"
-        in run("solve", CAPACITY, tmp_path / "all.json", "--delta", 1, "-o", tmp_path / "all.json", code=2).err
-    )
-
-
-def test_an_instance_may_be_named_by_both_its_files(run):
-    assert run("solve", CAPACITY[:-2] + "aux", CAPACITY, "--delta", 0.5).out.startswith("Status:    optimal")
-
-
-def test_the_command_draws_a_sweep_and_a_bar(run, tmp_path, monkeypatch):
-    drawn, usual = [], picture.plot_sweep
-    monkeypatch.setattr(picture, "plot_sweep", lambda *arguments: drawn.append(usual(*arguments)))
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
-    captured = run("sweep", CAPACITY, "--deltas", "0,2,5", "--plot", tmp_path / "a.svg")
-    assert "4/4" in captured.err and "4/4" not in captured.out
-    assert [line.get_xdata()[0] for line in drawn[0].lines if line.get_gid() == "radius"] == [pytest.approx(4)]
-    assert [path.name for path in tmp_path.iterdir()] == ["a.svg"] and "<svg" in (tmp_path / "a.svg").read_text()
-    assert run("sweep", CAPACITY, "--deltas", 1, "--quiet").err == ""
-
-
-@needs_fork
-def test_ctrl_c_in_a_terminal_ends_the_command_and_its_workers(tmp_path):
-    write_instance(market_split(), tmp_path / "hard.mps")
-    files = [CAPACITY, *[tmp_path / "hard.mps"] * 6]
-    command = [sys.executable, "-m", "pyomo_nrb", "solve", *files, "--delta", "0.5", "--jobs", "1", "--json", "-v"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, start_new_session=True, **pipes) as process:
-        try:
-            next(line for line in process.stderr if "[1/7]" in line)
-            os.killpg(process.pid, signal.SIGINT)
-            out, err = process.communicate(timeout=PATIENCE)  # a worker that lived on would hold a pipe open
-        finally:
-            process.kill()
-    assert process.returncode == 130 and "Traceback" not in err
-    assert statuses(json.loads(out)["results"]) == ["optimal"] + ["interrupted"] * 6

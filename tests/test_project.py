@@ -58,10 +58,21 @@ def test_links_in_the_manual_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], (page.name, anchor)
 
 
+def test_the_architecture_page_has_the_layers():
+    rows = re.findall(r"^\| (`_.*?) \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert [re.findall(r"`(\w+)`", row) for row in rows] == LAYERS
+
+
 def test_the_example(capsys):
     runpy.run_path(str(ROOT / "examples/capacity.py"))
     output = capsys.readouterr().out
     assert "x = 1.0000, breaks" in output and "x = 1.2222, holds" in output
+
+
+def test_the_command_line_page_has_every_flag():
+    page = (ROOT / "docs/cli.md").read_text(encoding="utf-8")
+    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("pyomo_nrb/_cli/*.py"))
+    assert [flag for flag in re.findall(r'"(--[a-z-]+)"', sources) if not re.search(f"`{flag}[` ]", page)] == []
 
 
 def test_imports_go_one_way():

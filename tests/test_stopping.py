@@ -38,11 +38,9 @@ SOLVERS = [
 
 
 @pytest.fixture(autouse=True)
-def _python_hears_ctrl_c():
-    """A job in the background starts with SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+def _nothing_is_left_behind(_python_hears_ctrl_c):
     yield
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert gc.isenabled()
 
 

@@ -8,6 +8,8 @@ from pyomo_nrb._errors import OptionError
 from pyomo_nrb._modeling.block import override
 from pyomo_nrb._modeling.reader import read_copy, read_model
 from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._options import configure
+from pyomo_nrb._solver.config import require_consistent
 from pyomo_nrb._solver.solver import Solver
 
 Record = dict[str, Any]
@@ -35,18 +37,30 @@ class Copy:
             override(self.reading.followers[j], delta=delta)
 
     def solve(self, options: dict[str, Any]) -> Any:
-        if "load_solutions" in options:
-            raise OptionError("load_solutions has no meaning here: the model is never changed. Leave it out.")
+        checked(options)
         return Solver().solve(self.model, **options).extra_info
 
     def record(self, info: Any) -> Record:
         """Of the solve that has just ended."""
         fields = {name: info[name] for name in ("status", "reason", "message", "objective", "bound")}
-        solved = info.report is not None and info.report.ok
-        return {**fields, "values": self.values() if solved else None, "reused": False}
+        return {**fields, "values": self.values() if is_verified(info) else None, "reused": False}
 
     def values(self) -> Values:
         return Values((name, variable.value) for name, variable in self._named)
+
+
+def checked(options: dict[str, Any]) -> Any:
+    """The solver's configuration for a study. Options that no solve could use are refused before any work."""
+    if "load_solutions" in options:
+        raise OptionError("load_solutions has no meaning here: the model is never changed. Leave it out.")
+    config = configure(Solver().config, options)
+    require_consistent(config)
+    return config
+
+
+def is_verified(info: Any) -> bool:
+    """Whether a solve's `extra_info` comes with a verified solution."""
+    return info.report is not None and bool(info.report.ok)
 
 
 def chosen_followers(reading: Reading, follower: Any) -> list[int]:

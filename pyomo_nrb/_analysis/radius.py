@@ -11,7 +11,7 @@ from typing import Any
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Var, maximize
 
-from pyomo_nrb._analysis.copies import Copy, Values
+from pyomo_nrb._analysis.copies import Copy, Values, checked, is_verified
 from pyomo_nrb._analysis.report import as_html
 from pyomo_nrb._analysis.verify import report_on
 from pyomo_nrb._checking.point import Inspection
@@ -24,9 +24,7 @@ from pyomo_nrb._numerics.deviation import breaking_delta
 from pyomo_nrb._numerics.responses import Responses
 from pyomo_nrb._numerics.scaling import scale
 from pyomo_nrb._numerics.stopping import stoppable
-from pyomo_nrb._options import configure
 from pyomo_nrb._problem.problem import Protected
-from pyomo_nrb._solver.solver import Solver
 
 _PRECISION, _LARGEST = 1e-6, 1e9
 _STOPS = {"time_limit": OutOfTime, "interrupted": KeyboardInterrupt}
@@ -66,6 +64,27 @@ class DecisionRadius:
         return as_html([first, (("protected", "largest delta"), cells)])
 
 
+@dataclass
+class _Bracket:
+    """The largest delta known to hold, and the least known to fail."""
+
+    precision: float
+    low: float | None = None
+    high: float = math.inf
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.low is not None and self.high - self.low <= self.precision * max(self.low, 1e-2)
+
+    def trials(self) -> Iterator[float]:
+        """Both ends, then ever larger deltas until one fails, then midpoints. The caller moves an end to each."""
+        yield 0.0
+        if self.low is not None:
+            yield math.inf
+        while self.low is not None and self.low < math.inf and not self.is_narrow:
+            yield max(1.0, 8 * self.low) if self.high == math.inf else (self.low + self.high) / 2
+
+
 def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
     """The largest delta at which the model is feasible, by one solve if the followers are linear.
 
@@ -75,7 +94,7 @@ def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
         **options: For `SolverFactory("nrb")`. `time_limit` is for the whole search. After it, or after Ctrl-C, the
             result holds the largest delta verified so far.
     """
-    clock = Clock(configure(Solver().config, options).time_limit)
+    clock = Clock(checked(options).time_limit)
     known = Radius(None, None, "", math.inf, "")
     try:
         for known in _narrowing(model, follower, options, clock):  # noqa: B007 (the last one is the answer)
@@ -111,7 +130,7 @@ def _narrowing(model: Any, follower: Any, options: dict[str, Any], clock: Clock)
         # Either one decision survives everything, or each delta needs its own.
         fresh = stoppable(prepared, clock)[0]
         info = fresh.solve(_with_time_left(options, clock))
-        if _is_solved(info):
+        if is_verified(info):
             yield Radius(math.inf, fresh.values(), "optimal", math.inf, _EVERY_DELTA)
         elif info.status in _STOPS:
             raise _STOPS[info.status]
@@ -119,34 +138,30 @@ def _narrowing(model: Any, follower: Any, options: dict[str, Any], clock: Clock)
 
 def _searched(copy: Copy, options: dict[str, Any], clock: Clock) -> Iterator[Radius]:
     """Bisect on feasibility. A budget row would put products or curves into the follower's constraints."""
-    low, high, proven, point, delta = None, math.inf, math.inf, None, 0.0
-    while True:
+    bracket, proven, point = _Bracket(_PRECISION), math.inf, None
+    for delta in bracket.trials():
         copy.set_delta(delta)
         info = copy.solve(_with_time_left(options, clock))
-        if _is_solved(info):
-            low, point = delta, copy.values()
-        elif info.status in ("infeasible", "none_found") and low is not None:
-            high, proven = delta, delta if info.status == "infeasible" else proven
+        if is_verified(info):
+            bracket.low, point = delta, copy.values()
+        elif info.status in ("infeasible", "none_found") and bracket.low is not None:
+            bracket.high, proven = delta, delta if info.status == "infeasible" else proven
         else:
-            yield Radius(low, point, info.status, -math.inf if info.status == "infeasible" else proven, info.message)
+            bound = -math.inf if info.status == "infeasible" else proven
+            yield Radius(bracket.low, point, info.status, bound, info.message)
             return
+        low = bracket.low
         if low == math.inf:
             yield Radius(low, point, "optimal", low, _EVERY_DELTA)
             return
-        narrow = high - low <= _PRECISION * max(low, 1e-2)
-        if narrow and proven == high:
+        if bracket.is_narrow and proven == bracket.high:
             yield Radius(low, point, "optimal", proven, "Found by bisection.")
         else:
             yield Radius(low, point, "feasible", proven, "Verified at this delta; a larger one may be feasible.")
-        if narrow or low >= _LARGEST:
+        if bracket.is_narrow or low >= _LARGEST:
             return
         if info.status in _STOPS:
             raise _STOPS[info.status]
-        delta = math.inf if delta == 0 else max(1.0, 8 * low) if high == math.inf else (low + high) / 2
-
-
-def _is_solved(info: Any) -> bool:
-    return info.report is not None and bool(info.report.ok)
 
 
 def _with_time_left(options: dict[str, Any], clock: Clock) -> dict[str, Any]:
@@ -219,28 +234,17 @@ def decision_radius(model: Any, follower: Any = None) -> DecisionRadius:
 
 def _by_bisection(copy: Copy, protected: Protected) -> float | None:
     """The largest delta that a row survives, where its worst case is not piecewise linear in delta."""
-
-    def survives(delta: float) -> bool:
+    bracket = _Bracket(tolerances.GENERAL)
+    for delta in bracket.trials():
         copy.set_delta(delta)
         reading = read_model(copy.model)
         reading = dataclasses.replace(reading, problem=dataclasses.replace(reading.problem, protected=(protected,)))
-        return (
-            Inspection(reading, scale(reading.problem), reading.point(), tolerances.VERIFY, Clock())
-            .check.worst_cases[0]
-            .ok
-        )
-
-    if survives(math.inf):
-        return math.inf
-    if not survives(0.0):
-        return None
-    low, high = 0.0, 1.0
-    while survives(high):
-        low, high = high, 4 * high
-    while high - low > tolerances.GENERAL * max(high, 1e-2):
-        middle = (low + high) / 2
-        low, high = (middle, high) if survives(middle) else (low, middle)
-    return low
+        inspection = Inspection(reading, scale(reading.problem), reading.point(), tolerances.VERIFY, Clock())
+        if inspection.check.worst_cases[0].ok:
+            bracket.low = delta
+        else:
+            bracket.high = delta
+    return bracket.low
 
 
 def _order(delta: float | None) -> float:

@@ -6,23 +6,10 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo_nrb._analysis.copies import Copy, Record
-from pyomo_nrb._errors import OptionError
-from pyomo_nrb._options import configure
+from pyomo_nrb._analysis.copies import Copy, Record, checked
 from pyomo_nrb._parallel.dispatch import dispatch
 from pyomo_nrb._parallel.tally import Tally
 from pyomo_nrb._parallel.worker import INTERRUPTED, Failure
-from pyomo_nrb._solver.config import require_consistent
-from pyomo_nrb._solver.solver import Solver
-
-
-def checked(options: dict[str, Any]) -> Any:
-    """The solver's configuration. Options that no task could use are refused once, before any work."""
-    if "load_solutions" in options:
-        raise OptionError("load_solutions has no meaning here: the model is never changed. Leave it out.")
-    config = configure(Solver().config, options)
-    require_consistent(config)
-    return config
 
 
 def without_tee(options: dict[str, Any]) -> dict[str, Any]:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import ConcreteModel, ConstraintList, Objective, Var, value
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_nrb._backends.external import Ending, ExternalSolver
 from pyomo_nrb._checking.arrays import numbers
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.convex.program import Program
+from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.check import Optimality
 from pyomo_nrb._numerics.clock import Clock, OutOfTime
@@ -67,10 +68,7 @@ def _minimise(
     copies = {id(variable): model.z[k] for k, variable in enumerate(own)}
 
     def copied(expression: Any) -> Any:
-        return (
-            replace_expressions(expression, {id(v): v.value for v in identify_variables(expression)} | copies)
-            + model.zero
-        )
+        return replace_expressions(expression, {id(v): v.value for v in variables_in(expression)} | copies) + model.zero
 
     model.rows = ConstraintList()
     for examiner in examiners:

@@ -6,8 +6,7 @@ import argparse
 from contextlib import suppress
 from typing import Any
 
-from pyomo_nrb._analysis.report import table
-from pyomo_nrb._analysis.spread import Record
+from pyomo_nrb._analysis.copies import Record
 from pyomo_nrb._batch import solve_many
 from pyomo_nrb._cli import options, tables, workers
 from pyomo_nrb._cli.console import Console
@@ -71,16 +70,9 @@ def _document(record: Record, relaxed: bool) -> dict[str, Any]:
 
 
 def _table(records: list[Record]) -> str:
-    rows = [
-        (
-            r["name"],
-            tables.status_of(r),
-            *(r[key] if tables.is_known(r[key]) else "-" for key in ("objective", "bound", "method", "nodes")),
-            f"{r['seconds']:.2f}",
-        )
-        for r in records
-    ]
-    return "\n".join(table(("file", "status", "objective", "bound", "method", "nodes", "seconds"), rows)[1:])
+    keys = ("objective", "bound", "method", "nodes")
+    rows = [(r["name"], tables.status_of(r), *(r[key] for key in keys), f"{r['seconds']:.2f}") for r in records]
+    return tables.as_table(("file", "status", *keys, "seconds"), rows)
 
 
 def _exit(record: Record) -> Exit:

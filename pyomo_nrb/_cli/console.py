@@ -7,10 +7,12 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout, suppress
+from pathlib import Path
 from typing import Any, TextIO
 
 from pyomo_nrb._cli.progress import Bar, Progress
 from pyomo_nrb._errors import InstanceFileError
+from pyomo_nrb._files.atomic import write_atomically
 
 
 class Console:
@@ -54,6 +56,14 @@ class Console:
                 os.dup2(null.fileno(), self._stdout.fileno())
             if not isinstance(error, BrokenPipeError):  # the reader, such as `head`, has seen enough
                 raise InstanceFileError(f"standard output cannot be written ({error.strerror}).") from None
+
+    def publish(self, shown: str, output: Path | None, saved: str) -> None:
+        """Print one text and save the other. A long solve's answer should reach one place even if the other fails."""
+        try:
+            self.result(shown)
+        finally:
+            if output is not None:  # it may quote a file's name, which need not be valid Unicode
+                write_atomically({output: (saved + "\n").encode(errors="backslashreplace")})
 
     def note(self, text: str) -> None:
         if not self._quiet:

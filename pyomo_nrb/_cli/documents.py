@@ -11,6 +11,7 @@ from typing import Any
 
 from pyomo_nrb._analysis.report import table
 from pyomo_nrb._errors import InstanceFileError
+from pyomo_nrb._files.instance import variables_of
 from pyomo_nrb._files.text import INFINITE, MODEL_LIMIT, Text, quoted
 
 FORMAT_VERSION = 1
@@ -32,11 +33,6 @@ def _strict(item: Any) -> Any:
 
 def written_delta(delta: float | None) -> float | str | None:
     return None if delta is None or delta < 0 else "inf" if delta == math.inf else delta
-
-
-def variables_of(model: Any) -> dict[str, Any]:
-    """By their names in the file, the leader's first."""
-    return dict([*model.x.items(), *model.follower.y.items()])
 
 
 def solution_part(model: Any, values: Any) -> dict[str, Any]:

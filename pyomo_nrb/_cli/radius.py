@@ -13,7 +13,7 @@ from pyomo_nrb._cli import options
 from pyomo_nrb._cli.console import Console
 from pyomo_nrb._cli.documents import Saved, as_json, solution_part, value_table, written_delta
 from pyomo_nrb._cli.exits import Exit, exit_of
-from pyomo_nrb._files.atomic import require_writable, write_atomically
+from pyomo_nrb._files.atomic import require_writable
 
 HELP = "Find the largest delta that leaves a robust decision, or that a saved solution survives."
 
@@ -29,11 +29,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, console: Console) -> Exit:
     document, lines = _of_instance(arguments, console) if arguments.solution is None else _of_solution(arguments)
     document["relax_integrality"] = arguments.relax_integrality
-    try:
-        console.result(as_json(document) if arguments.json else "\n".join(lines))
-    finally:
-        if arguments.output is not None:
-            write_atomically({arguments.output: as_json(document) + "\n"})
+    console.publish(as_json(document) if arguments.json else "\n".join(lines), arguments.output, as_json(document))
     return exit_of(document["status"])
 
 

@@ -9,12 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from pyomo_nrb._analysis.copies import is_verified
 from pyomo_nrb._cli import batch, options, workers
 from pyomo_nrb._cli.console import Console
 from pyomo_nrb._cli.documents import as_json, solution_part, value_table, written_delta
 from pyomo_nrb._cli.exits import Exit, exit_of
 from pyomo_nrb._errors import InstanceFileError, OptionError
-from pyomo_nrb._files.atomic import same_file, write_atomically
+from pyomo_nrb._files.atomic import same_file
 from pyomo_nrb._files.locating import is_model_file, locate
 from pyomo_nrb._solver.solver import Solver
 
@@ -42,12 +43,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     if len(files) > 1 or arguments.form == ".csv" or workers.are_wanted(arguments):
         return batch.run(arguments, console)
     arguments.file = files[0]
-    document, summary = solved(arguments, console.tee)
-    try:
-        console.result(as_json(document) if arguments.form else summary)
-    finally:  # a long solve's answer should reach one of the two, even if the other fails
-        if arguments.output is not None:
-            write_atomically({arguments.output: as_json(document) + "\n"})
+    document, summary = _solved(arguments, console.tee)
+    console.publish(as_json(document) if arguments.form else summary, arguments.output, as_json(document))
     return exit_of(document["status"])
 
 
@@ -63,7 +60,7 @@ def _are_one_instance(first: str, second: str) -> bool:
     return os.path.isfile(model) and os.path.isfile(auxiliary)
 
 
-def solved(arguments: argparse.Namespace, tee: list[Any]) -> tuple[dict[str, Any], str]:
+def _solved(arguments: argparse.Namespace, tee: list[Any]) -> tuple[dict[str, Any], str]:
     """One instance's result, as a document and as text."""
     model = options.load(arguments, arguments.delta, arguments.output)
     results = Solver().solve(model, tee=tee, **options.solver_options(arguments))
@@ -75,7 +72,7 @@ def solved(arguments: argparse.Namespace, tee: list[Any]) -> tuple[dict[str, Any
         "message": info.message,
         "objective": info.objective,
         "bound": info.bound,
-        "verified": info.report is not None and info.report.ok,
+        "verified": is_verified(info),
         "margin": info.margin,
         "delta": written_delta(arguments.delta),
         "relax_integrality": arguments.relax_integrality,

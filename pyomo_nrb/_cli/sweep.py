@@ -8,15 +8,15 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from pyomo_nrb._analysis.copies import Record
 from pyomo_nrb._analysis.radius import radius
-from pyomo_nrb._analysis.report import table
-from pyomo_nrb._analysis.sweep import Record, sweep
+from pyomo_nrb._analysis.sweep import sweep
 from pyomo_nrb._cli import options, picture, tables, workers
 from pyomo_nrb._cli.console import Console
-from pyomo_nrb._cli.documents import as_json, solution_part, variables_of, written_delta
+from pyomo_nrb._cli.documents import as_json, solution_part, written_delta
 from pyomo_nrb._cli.exits import Exit, exit_of, gravest
-from pyomo_nrb._cli.tables import is_known
 from pyomo_nrb._errors import NRBError
+from pyomo_nrb._files.instance import variables_of
 from pyomo_nrb._files.names import Namer
 
 HELP = "Solve an instance for several deltas."
@@ -107,8 +107,9 @@ def _point(record: Record, model: Any) -> dict[str, Any]:
     }
 
 
-def _shown(record: Record) -> Any:
-    return "none" if written_delta(record["delta"]) is None else record["delta"]
+def _shown(record: Record) -> float | str:
+    delta = written_delta(record["delta"])
+    return "none" if delta is None else delta
 
 
 def _table(records: list[Record]) -> str:
@@ -116,13 +117,13 @@ def _table(records: list[Record]) -> str:
         (
             _shown(r),
             tables.status_of(r),
-            *(r[key] if is_known(r[key]) else "-" for key in ("objective", "bound", "price")),
-            f"{r['relative_price']:.2%}" if is_known(r["relative_price"]) else "-",
+            *(r[key] for key in ("objective", "bound", "price")),
+            None if r["relative_price"] is None else f"{r['relative_price']:.2%}",
             f"{r['seconds']:.2f}",
         )
         for r in records
     ]
-    return "\n".join(table(("delta", "status", "objective", "bound", "price", "relative", "seconds"), rows)[1:])
+    return tables.as_table(("delta", "status", "objective", "bound", "price", "relative", "seconds"), rows)
 
 
 def _csv(points: list[dict[str, Any]], names: list[str]) -> str:

@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from pyomo_nrb._analysis.report import table
 from pyomo_nrb._cli.console import Console
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._files.atomic import write_atomically
 from pyomo_nrb._files.text import suffix_of
 
 # Where the list separator is a semicolon, a spreadsheet starts a new cell after one.
@@ -26,21 +26,21 @@ def require_form(output: Path | None) -> None:
 
 
 def publish(arguments: argparse.Namespace, console: Console, rendered: Callable[[str | None], str]) -> None:
-    """The results should reach one of the two, even if the other fails."""
-    try:
-        console.result(rendered(arguments.form))
-    finally:
-        if arguments.output is not None:
-            text = rendered(suffix_of(arguments.output)) + "\n"
-            write_atomically({arguments.output: text.encode(errors="backslashreplace")})  # a file's name may be bytes
+    """`rendered` takes ".csv", ".json", or None for a table."""
+    saved = "" if arguments.output is None else rendered(suffix_of(arguments.output))
+    console.publish(rendered(arguments.form), arguments.output, saved)
 
 
-def is_known(value: Any) -> bool:
+def _is_known(value: Any) -> bool:
     return value is not None and not (isinstance(value, float) and not math.isfinite(value))
 
 
 def status_of(record: dict[str, Any]) -> str:
     return record["status"] + (f" ({record['reason']})" if record["reason"] else "")
+
+
+def as_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    return "\n".join(table(header, [[cell if _is_known(cell) else "-" for cell in row] for row in rows])[1:])
 
 
 def inert(text: str) -> str:
@@ -52,5 +52,5 @@ def as_csv(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(header)
-    writer.writerows((cell if is_known(cell) else "" for cell in row) for row in rows)
+    writer.writerows((cell if _is_known(cell) else "" for cell in row) for row in rows)
     return buffer.getvalue().removesuffix("\n")

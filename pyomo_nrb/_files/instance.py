@@ -97,3 +97,8 @@ def name_in_file(component: Any, model: Any) -> str:
 
 def _finite(bound: float) -> float | None:
     return float(bound) if math.isfinite(bound) else None
+
+
+def variables_of(model: Any) -> dict[str, Any]:
+    """Those of a model from `build_model`, by their names in the file, the leader's first."""
+    return dict([*model.x.items(), *model.follower.y.items()])

@@ -6,6 +6,7 @@ import enum
 import math
 from dataclasses import dataclass
 
+from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._problem.problem import Vector
 
 
@@ -45,3 +46,18 @@ class Outcome:
     detail: str = ""
     margin: float | None = None
     """The margin that the last pass kept, if one was needed."""
+
+
+def relative_gap(objective: float | None, bound: float) -> float | None:
+    """Both are in the leader's own units. None without a solution."""
+    if objective is None:
+        return None
+    if objective:
+        return abs(objective - bound) / abs(objective)
+    return 0.0 if abs(bound) <= tolerances.GAP else math.inf
+
+
+def shown_gap(objective: float | None, bound: float) -> str:
+    """For a line of progress."""
+    gap = relative_gap(objective, bound)
+    return f"{gap:.2%}" if gap is not None and math.isfinite(gap) else "-"

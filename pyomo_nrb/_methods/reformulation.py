@@ -10,7 +10,7 @@ from typing import ClassVar
 from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._methods.branch import method as branch
-from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._methods.outcome import Outcome, Status, shown_gap
 from pyomo_nrb._methods.pairing import choose
 from pyomo_nrb._methods.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
@@ -108,13 +108,10 @@ class Run(abc.ABC):
         relaxes = self.margin is None and self.is_relaxation(handled) and iterate.ending is not Ending.INFEASIBLE
         least = min(max(self.bound, iterate.bound if relaxes else -math.inf), math.inf if cost is None else cost)
         best, bound = None if cost is None else problem.objective(cost), problem.objective(least)
-        gap = "-"
-        if best is not None and math.isfinite(bound):
-            gap = f"{abs(best - bound) / abs(best):.2%}" if best else "0.00%" if abs(bound) <= tolerances.GAP else "-"
         return (
             f"{self.task.clock.elapsed():8.1f} s  round {self._rounds_logged}{rows}: {', '.join(parts)}; "
             f"{self.solver.nodes} nodes, incumbent {'-' if best is None else f'{best + 0.0:.8g}'}, "
-            f"bound {f'{bound + 0.0:.8g}' if math.isfinite(bound) else '-'}, gap {gap}"
+            f"bound {f'{bound + 0.0:.8g}' if math.isfinite(bound) else '-'}, gap {shown_gap(best, bound)}"
         )
 
     def is_relaxation(self, handled: int) -> bool:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from pyomo.core import Block, Constraint, SOSConstraint
-from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct
 
 from pyomo_nrb._modeling.expressions import linear_form
+from pyomo_nrb._modeling.walking import variables_in
 
 
 def inside(disjunct: Any, ctype: type, active: bool | None = True) -> Iterator[Any]:
@@ -22,4 +22,4 @@ def restrictions(component: Any) -> Iterator[tuple[Any, tuple[Any, ...]]]:
     elif component.ctype is Disjunct:
         for constraint in inside(component, Constraint):
             linear_form(constraint)  # refuses bad data
-            yield constraint, tuple(identify_variables(constraint.expr, include_fixed=False))
+            yield constraint, tuple(variables_in(constraint.expr, include_fixed=False))

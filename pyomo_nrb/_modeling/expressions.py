@@ -12,11 +12,10 @@ from typing import Any
 from pyomo.common.errors import PyomoException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import Objective, Var, value
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
-from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.speed import plain_terms
+from pyomo_nrb._modeling.walking import parameters_in, standard_form, variables_in
 
 _FAILURES = (ValueError, TypeError, ArithmeticError)
 
@@ -83,13 +82,13 @@ def _parts(expression: Any) -> tuple[tuple[float, ...], tuple[Any, ...], Any, fl
 def _expanded(expression: Any) -> Any:
     """Pyomo's standard form. Given a power whose base vanishes, as `(0 * y) ** 2` does, Pyomo evaluates y."""
     try:
-        return generate_standard_repn(expression, quadratic=False)
+        return standard_form(expression, quadratic=False)
     except ValueError:
-        blank = [v for v in identify_variables(expression, include_fixed=False) if v.value is None]
+        blank = [v for v in variables_in(expression, include_fixed=False) if v.value is None]
     try:
         for variable in blank:
             variable.set_value(1.0, skip_validation=True)
-        return generate_standard_repn(expression, quadratic=False)
+        return standard_form(expression, quadratic=False)
     finally:
         for variable in blank:
             variable.set_value(None)
@@ -137,10 +136,10 @@ def describe(component: Any) -> str:
 
 def _diagnose(subject: str, expressions: list[Any], error: Exception) -> ModelError:
     for expression in expressions:
-        for parameter in identify_mutable_parameters(expression):
+        for parameter in parameters_in(expression):
             if parameter(exception=False) is None:
                 return ModelError(f"{subject} uses Param '{parameter.name}', which has no value. Give it one.")
-        for variable in identify_variables(expression):
+        for variable in variables_in(expression):
             if variable.fixed and variable.value is None:
                 return ModelError(f"{subject} uses '{variable.name}', which is fixed without a value. Give it one.")
     return ModelError(f"{subject} cannot be evaluated: {' '.join(str(error).split())} Correct its data.")

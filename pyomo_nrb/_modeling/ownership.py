@@ -10,7 +10,6 @@ from pyomo.core import Block, BooleanVar, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent, ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
@@ -18,6 +17,7 @@ from pyomo_nrb._modeling.block import FollowerData, declared
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.generated import GeneratedBlock, generated_around
 from pyomo_nrb._modeling.guards import Guard, Notice
+from pyomo_nrb._modeling.walking import variables_in
 
 LEADER = -1
 
@@ -106,8 +106,8 @@ class Ownership:
             follower, objective = self.followers[j], self.levels[j].objectives[0]
             if id(follower.parent_component()) in provided:
                 continue
-            mentioned = next(iter(identify_variables(objective.expr, include_fixed=False)), None)
-            if mentioned is None and any(True for _ in identify_variables(objective.expr)):
+            mentioned = next(iter(variables_in(objective.expr, include_fixed=False)), None)
+            if mentioned is None and variables_in(objective.expr):
                 continue  # whoever owns them, they are fixed
             if mentioned is not None or follower.parent_component() is follower:
                 example = "" if mentioned is None else f": '{mentioned.name}' in its objective is the leader's"
@@ -201,7 +201,7 @@ class Ownership:
         )
         for component in outside:
             if generated_around(component) is None and any(
-                self.owner(v) != LEADER for v in identify_variables(component.expr)
+                self.owner(v) != LEADER for v in variables_in(component.expr)
             ):
                 raise ModelError(
                     f"'{component.name}' mentions a follower in '{model.name}', but is outside that block. Pass the "

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Block, BooleanVar, Objective, Var
-from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
@@ -22,6 +21,7 @@ from pyomo_nrb._modeling.layout import Layout
 from pyomo_nrb._modeling.ownership import LEADER, Ownership
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.speed import without_collection
+from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._problem.problem import Follower, Protected
 
 
@@ -257,7 +257,7 @@ class _Reader:
     def _nonlinear_variables(self, form: Linear) -> tuple[Any, ...]:
         if form.nonlinear is None:
             return ()
-        variables = tuple(identify_variables(form.nonlinear, include_fixed=False))
+        variables = tuple(variables_in(form.nonlinear, include_fixed=False))
         self._mentioned(variables)
         return variables
 

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Objective, value
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_nrb._errors import ModelError, UnsupportedModelError
 from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.convex.program import Program
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import describe, quietly, shorten
+from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._problem.problem import Indices, Problem, Protected, Vector
 
 _NUDGE = 1e-13
@@ -78,7 +79,7 @@ class Reading:
         for j, program in self.programs.items():
             guarded = (self.constraints[p.row] for p in self.problem.protected if j in p.followers)
             rows = set(map(id, (program.objective, *(row.source for row in program.rows), *guarded)))
-            inside = (v for term, component in self.terms if id(component) in rows for v in identify_variables(term))
+            inside = (v for term, component in self.terms if id(component) in rows for v in variables_in(term))
             if program.integer.any() or any(id(v) in program.rules.positions for v in inside):
                 found.add(j)
         return found
@@ -105,7 +106,7 @@ class Reading:
         mixed = [
             slope * program.variables[k]
             for k, slope in function.linear.items()
-            if any(id(variable) in others for variable in identify_variables(slope))
+            if any(id(variable) in others for variable in variables_in(slope))
         ]
         if mixed or not function.is_affine:
             term = mixed[0] if mixed else function.curved_part.at(program.variables)
@@ -162,7 +163,7 @@ def evaluate(expression: Any) -> float:
 
 def _inside(expression: Any) -> Any:
     values = {}
-    for variable in identify_variables(expression):
+    for variable in variables_in(expression):
         lower, upper = variable.bounds
         x = variable.value
         x = x if lower is None else max(x, lower + _NUDGE * max(1, abs(lower)))

@@ -27,9 +27,10 @@ GRACE = 1.2
 """The seconds that a solver has to stop in, and then that the check of its point has."""
 _LEEWAY = 0.2  # after the time limit, for whatever does watch the clock to stop by itself
 _POLL, _REPEAT = 0.02, 0.2
-# An exception in these would leave a lock held, a module half imported, or standard output redirected.
+# An exception in these would leave a lock held, a module half imported, standard output redirected, or the visitor
+# that Pyomo's `identify_variables` keeps broken for good.
 _DELICATE_MODULES = ("threading", "concurrent.futures._base", "logging", "importlib._bootstrap", "pyomo.common.tee")
-_DELICATE_FUNCTIONS = ("__enter__", "__exit__", "__del__")
+_DELICATE_FUNCTIONS = ("__enter__", "__exit__", "__del__", "identify_variables")
 _INDIVISIBLE: set[CodeType] = set()
 
 _Result = TypeVar("_Result")
@@ -132,6 +133,43 @@ def stoppable(work: Callable[[], _Result], clock: Clock, patient: bool = False) 
     if watch.interrupted or watch.fired:
         raise KeyboardInterrupt if watch.interrupted else OutOfTime
     return result
+
+
+class Remote:
+    """Lets another thread do to some work what Ctrl-C does to the main thread.
+
+    Unlike `stoppable`, it leaves the time limits inside the work to be watched.
+    """
+
+    def __init__(self) -> None:
+        self._running: tuple[_Watch, dict[str, Any]] | None = None
+
+    def run(self, work: Callable[[], _Result]) -> _Result:
+        """`work()`, or `KeyboardInterrupt` if `interrupt` cut it off."""
+        try:
+            return self._watched(work)
+        except _Unwind:
+            raise KeyboardInterrupt from None
+
+    def interrupt(self) -> None:
+        """Does nothing before the work begins, so call it until the work ends."""
+        running = self._running
+        if running is not None:
+            own, state = running
+            for watch in filter(None, (state.get("watch"), own)):  # the inner watch cancels a native solve
+                watch.interrupt()
+
+    def _watched(self, work: Callable[[], _Result]) -> _Result:
+        watch = _Watch(Clock(), sys._getframe())
+        try:
+            self._running = watch, vars(_local)
+            return work()
+        except Exception:
+            if watch.fired:  # Pyomo's complaint about being stopped
+                raise _Unwind from None
+            raise
+        finally:
+            watch.over, self._running = True, None
 
 
 def natively(run: Callable[[], object], cancel: Callable[[], object]) -> None:

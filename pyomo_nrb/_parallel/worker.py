@@ -13,8 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_nrb._errors import NRBError
-from pyomo_nrb._numerics import stopping
-from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._numerics.stopping import GRACE, Remote
 
 _POLL = 0.05
 
@@ -83,7 +82,7 @@ def _wanted(lease: Lease) -> Callable[[], bool]:
 class _Job(threading.Thread):
     """On a new thread, since HiGHS keeps a pool for each thread, and would wait forever on one from before a fork.
 
-    The jobs of one process take turns: Pyomo walks expressions with visitors that all threads share.
+    The jobs of one process take turns: Pyomo's own transformations use visitors that all threads share.
     """
 
     _latest: _Job | None = None
@@ -93,7 +92,7 @@ class _Job(threading.Thread):
         super().__init__(daemon=True)
         self.result: Any = INTERRUPTED
         self._call, self._over = (function, arguments), threading.Event()
-        self._watches: tuple[Any, dict[str, Any]] | None = None
+        self._remote = Remote()
 
     def advance(self) -> bool:
         """Wait a moment for its turn or for its end. Returns whether it is over."""
@@ -110,18 +109,15 @@ class _Job(threading.Thread):
 
     def stop(self) -> None:
         """Do to it what Ctrl-C does to the main thread. One that does not react is left to end by itself."""
-        deadline = time.perf_counter() + stopping.GRACE
+        deadline = time.perf_counter() + GRACE
         while self.is_alive() and not self._over.is_set() and time.perf_counter() < deadline:
-            if self._watches is not None:
-                own, state = self._watches
-                for watch in filter(None, (state.get("watch"), own)):  # the solver's watch cancels a native solve
-                    watch.interrupt()
+            self._remote.interrupt()
             self._over.wait(_POLL)
 
     def run(self) -> None:
         try:
-            self._work()
-        except stopping._Unwind:
+            self._remote.run(self._work)
+        except KeyboardInterrupt:
             pass
         except BaseException as error:
             self.result = Failure.of(error)
@@ -130,14 +126,5 @@ class _Job(threading.Thread):
             self._over.set()
 
     def _work(self) -> None:
-        # Not `stoppable`, inside which the solver's own time limit would go unwatched.
-        watch = stopping._Watch(Clock(), sys._getframe())
-        try:
-            self._watches = watch, vars(stopping._local)
-            function, arguments = self._call
-            self.result = function(*(pickle.loads(a.data) if isinstance(a, Pickled) else a for a in arguments))
-        except Exception:
-            if not watch.fired:  # else it is Pyomo's complaint about being stopped
-                raise
-        finally:
-            watch.over, self._watches = True, None
+        function, arguments = self._call
+        self.result = function(*(pickle.loads(a.data) if isinstance(a, Pickled) else a for a in arguments))

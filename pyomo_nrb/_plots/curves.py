@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core import value
 from pyomo.core.expr import numeric_expr as nodes
-from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._modeling.convex.function import Function, is_number
 from pyomo_nrb._modeling.convex.rules import Rules
 from pyomo_nrb._modeling.expressions import shorten
+from pyomo_nrb._modeling.walking import standard_form
 from pyomo_nrb._problem.problem import Mask, Vector
 
 CLOSE, TINY = 1e-9, 1e-16
@@ -67,7 +67,7 @@ class Curve:
         straight = is_number(self._offset) or self._offset.polynomial_degree() in (0, 1)
         if not (self.is_affine and is_number(self._slope) and straight):
             return None
-        form = generate_standard_repn(self._offset, quadratic=False)
+        form = standard_form(self._offset, quadratic=False)
         return np.array([sum(form.linear_coefs), self._slope, form.constant], dtype=float)
 
     def slope(self, x: Vector) -> Vector:

@@ -20,10 +20,10 @@ from pyomo.core import (
     quicksum,
 )
 from pyomo.gdp import Disjunct, Disjunction
-from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._modeling.generated import generated_around
+from pyomo_nrb._modeling.walking import standard_form
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ def _encode(disjunction: Any, output: Any, enclosing: Any, implications: list[Im
             for side, limit in ((-1, lower), (1, upper)):
                 if limit is None:
                     continue
-                form = None if implications is None else generate_standard_repn(side * (body - limit), quadratic=False)
+                form = None if implications is None else standard_form(side * (body - limit), quadratic=False)
                 if implications is not None and form is not None and form.is_linear():
                     implications.append(Implication(indicator, form.linear_vars, form.linear_coefs, -form.constant))
                 else:

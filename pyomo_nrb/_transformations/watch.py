@@ -8,7 +8,6 @@ from typing import Any
 
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr.relational_expr import RelationalExpression
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.gdp import Disjunction
 
 from pyomo_nrb._errors import ModelError
@@ -16,6 +15,7 @@ from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.reader import read_delta
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.speed import plain_terms
+from pyomo_nrb._modeling.walking import parameters_in, variables_in
 
 
 @dataclass
@@ -50,8 +50,8 @@ class ChangedData:
 
     def watch(self, expressions: list[Any]) -> None:
         expressions = [e for e in expressions if not _holds_no_data(e)]
-        parameters = {id(p): p for e in expressions for p in identify_mutable_parameters(e)}
-        fixed = {id(v): v for e in expressions for v in identify_variables(e) if v.fixed}
+        parameters = {id(p): p for e in expressions for p in parameters_in(e)}
+        fixed = {id(v): v for e in expressions for v in variables_in(e) if v.fixed}
         self.parameters += [(p, p.value) for p in parameters.values()]
         self.fixed += [(v, v.value) for v in fixed.values()]
 

@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
 from pyomo_nrb._checking.arrays import dense, numbers
@@ -19,6 +18,7 @@ from pyomo_nrb._checking.examiner import Examiner
 from pyomo_nrb._errors import UnsupportedModelError, VertexLimitError
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number, total
 from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.clock import Clock
 from pyomo_nrb._numerics.vertices import dual_vertices
@@ -156,5 +156,5 @@ class Responses:
 
     def _leaders(self, functions: list[Function]) -> list[Any]:
         own = self.program.rules.positions
-        found = (v for f in functions for v in identify_variables(f.at(self.program.variables), include_fixed=False))
+        found = (v for f in functions for v in variables_in(f.at(self.program.variables), include_fixed=False))
         return list({id(variable): variable for variable in found if id(variable) not in own}.values())

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Var, value
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_nrb._modeling.convex.function import is_number
 from pyomo_nrb._modeling.expressions import quietly, range_of
+from pyomo_nrb._modeling.walking import variables_in
 
 _SAMPLES = 300
 
@@ -58,7 +59,7 @@ class Box:
         return False
 
     def _on_stand_ins(self, expression: Any) -> tuple[Any, list[Any]]:
-        variables = list(identify_variables(expression, include_fixed=False))
+        variables = variables_in(expression, include_fixed=False)
         for variable in variables:
             if id(variable) not in self._stand_ins:
                 stand_in = self._stand_ins[id(variable)] = Var(bounds=self._bounds(variable))

@@ -8,7 +8,8 @@ from typing import Any
 
 from pyomo.core import quicksum
 from pyomo.core.expr.visitor import replace_expressions
-from pyomo.repn import generate_standard_repn
+
+from pyomo_nrb._modeling.walking import standard_form
 
 
 def is_number(coefficient: Any) -> bool:
@@ -29,7 +30,7 @@ def simplified(coefficient: Any) -> Any:
         return float(coefficient)
     if coefficient.polynomial_degree() not in (0, 1):
         return coefficient
-    form = generate_standard_repn(coefficient, quadratic=False)
+    form = standard_form(coefficient, quadratic=False)
     return form.to_expression(sort=False) if form.linear_vars else float(form.constant)
 
 

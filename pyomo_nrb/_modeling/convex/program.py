@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_nrb._errors import FollowerNotConvexError, UnsupportedModelError
 from pyomo_nrb._modeling.block import declared
@@ -21,6 +20,7 @@ from pyomo_nrb._modeling.convex.rules import Rules
 from pyomo_nrb._modeling.convex.sizes import implied_ranges, magnitudes, unit_of
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import bounds_of, describe, shorten
+from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._numerics.bounds import Extent
 from pyomo_nrb._numerics.clock import Clock
@@ -120,7 +120,7 @@ class Program:
         # A ball whose radius the leader sets has multipliers at radius zero only as a cone.
         if is_number(function.constant) or function.constant.polynomial_degree() != 2 or row.source in self._priced:
             return None
-        leaders = list(identify_variables(function.constant, include_fixed=False))
+        leaders = variables_in(function.constant, include_fixed=False)
         offset = Rules(leaders, self.box).read(function.constant)
         if len(offset.products) != 1 or offset.linear or offset.atoms:
             return None

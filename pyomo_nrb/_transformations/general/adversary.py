@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, Var, quicksum
-from pyomo.repn import generate_standard_repn
 from scipy import linalg
 
 from pyomo_nrb._modeling.convex.form import ConeRow, Form, Row
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number, times
 from pyomo_nrb._modeling.expressions import range_of
+from pyomo_nrb._modeling.walking import standard_form
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._problem.cones import Rotated
 from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
@@ -147,9 +147,9 @@ def _unsquared(form: Form) -> Function:
 
 def _without_noise(terms: list[Any]) -> Any:
     """Their sum, in which what cancels is exactly zero."""
-    forms = [generate_standard_repn(term, quadratic=False) for term in terms]
+    forms = [standard_form(term, quadratic=False) for term in terms]
     size = max((abs(x) for form in forms for x in (form.constant, *form.linear_coefs)), default=0.0)
-    whole, least = generate_standard_repn(quicksum(terms), quadratic=False), tolerances.NOISE * size
+    whole, least = standard_form(quicksum(terms), quadratic=False), tolerances.NOISE * size
     kept = [slope * v for slope, v in zip(whole.linear_coefs, whole.linear_vars, strict=True) if abs(slope) > least]
     kept += [] if whole.nonlinear_expr is None else [whole.nonlinear_expr]
     return quicksum([*kept, whole.constant * (abs(whole.constant) > least)])

@@ -11,8 +11,8 @@ from typing import Any
 from pyomo.core import Any as AnySet
 from pyomo.core import Block, Constraint, Var, value
 from pyomo.gdp import Disjunct, Disjunction
-from pyomo.repn import generate_standard_repn
 
+from pyomo_nrb._modeling.walking import standard_form
 from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._transformations.general.products import Products
 from pyomo_nrb._transformations.general.ranges import maximum
@@ -76,7 +76,7 @@ class Cuts:
 
     def _closed(self, option: Option) -> tuple[Any, bool, float]:
         """The option as `expression >= 0`, whether it still needs a margin to be strict, and its current value."""
-        now, form = value(option.expression), generate_standard_repn(self._products.linearised(option.expression))
+        now, form = value(option.expression), standard_form(self._products.linearised(option.expression))
         slopes = [abs(slope) for slope in (*form.linear_coefs, *form.quadratic_coefs)]
         size = max(slopes, default=0.0)
         real = [i for i, slope in enumerate(form.linear_coefs) if abs(slope) > tolerances.NOISE * size]

@@ -8,9 +8,9 @@ from typing import Any
 
 from pyomo.core import Any as AnySet
 from pyomo.core import Binary, Block, Constraint, ConstraintList, Objective, Var, quicksum
-from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._modeling.expressions import linear_form, range_of
+from pyomo_nrb._modeling.walking import standard_form
 from pyomo_nrb._numerics.bounds import independent_parts
 from pyomo_nrb._transformations.general.optimality import optimal_cost
 from pyomo_nrb._transformations.general.ranges import interval
@@ -32,7 +32,7 @@ class Products:
         self._bits: dict[int, list[Any]] = {}
 
     def linearised(self, expression: Any) -> Any:
-        form = generate_standard_repn(expression)
+        form = standard_form(expression)
         if form.nonlinear_expr is not None:
             return expression
         terms = [slope * v for slope, v in zip(form.linear_coefs, form.linear_vars, strict=True)]
@@ -103,7 +103,7 @@ def linearise_terms(workspace: Workspace, products: Products | None = None) -> N
     for k, (term, component) in enumerate(reading.terms, len(reading.variables)):
         if component in workspace.record.stand_ins or any(component is o for o in reading.follower_objectives):
             continue
-        form = generate_standard_repn(term)
+        form = standard_form(term)
         if form.nonlinear_expr is not None or not form.quadratic_vars:
             continue
         left = _products(zip(form.quadratic_coefs, form.quadratic_vars, strict=True))
@@ -115,7 +115,7 @@ def linearise_terms(workspace: Workspace, products: Products | None = None) -> N
                 left = {key: product for key, product in left.items() if key not in paid}
         rest = quicksum(weight * a * b for weight, a, b in left.values())
         rest = rest if products is None else products.linearised(rest)
-        if generate_standard_repn(rest, quadratic=False).is_linear():
+        if standard_form(rest, quadratic=False).is_linear():
             _stand_in(workspace, k, component, quicksum(parts) + rest)
 
 
@@ -137,7 +137,7 @@ def _revenues(workspace: Workspace) -> Iterator[tuple[_Products, Any]]:
         if not form.is_quadratic or form.squares or not form.has_numeric_rows:
             continue
         for rows, columns in independent_parts(form.matrix):
-            cost = generate_standard_repn(quicksum(form.cost.linear.get(k, 0.0) * point[k] for k in columns.tolist()))
+            cost = standard_form(quicksum(form.cost.linear.get(k, 0.0) * point[k] for k in columns.tolist()))
             paid = _products(zip(cost.quadratic_coefs, cost.quadratic_vars, strict=True))
             if (
                 paid

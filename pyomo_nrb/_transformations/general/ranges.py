@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._modeling.expressions import range_of, shorten
+from pyomo_nrb._modeling.walking import standard_form
 from pyomo_nrb._numerics.bounds import Bound
 from pyomo_nrb._numerics.price_bounds import over_fixed_set, over_moving_set
 from pyomo_nrb._transformations.workspace import UNDERIVED, Workspace
@@ -17,7 +17,7 @@ from pyomo_nrb._transformations.workspace import UNDERIVED, Workspace
 
 def maximum(workspace: Workspace, expression: Any, padding: float = 1e-6) -> Bound:
     """Over the high-point relaxation for the model's own variables, and by intervals for the rest."""
-    form = generate_standard_repn(expression, quadratic=False)
+    form = standard_form(expression, quadratic=False)
     normal, rest = np.zeros(workspace.problem.width), [form.nonlinear_expr] * (form.nonlinear_expr is not None)
     for variable, slope in zip(form.linear_vars, form.linear_coefs, strict=True):
         if id(variable) in workspace.positions:
