@@ -1,1 +1,1 @@
-"""Questions about a model at its current values."""
+"""Studies that leave the model as it is: `verify`, `radius` and `sweep`."""

@@ -26,8 +26,8 @@ def sweep(
     """Solve the model for each delta. Returns a record per delta, in the order given, for `pandas.DataFrame`.
 
     The robust set shrinks as delta grows. So deltas are taken in rising order: an optimum that stays robust is not
-    solved for again, and a linear model's search goes on where it stopped. After Ctrl-C the unfinished deltas have
-    the status "interrupted".
+    solved for again, and a linear model's searches share the part of the tree that no delta affects. After Ctrl-C
+    the unfinished deltas have the status "interrupted".
 
     Args:
         model: It is not changed.

@@ -20,7 +20,7 @@ from pyomo_nrb._errors import ModelError, NumericalError, UnsupportedModelError
 from pyomo_nrb._methods.pairing import nonlinear_parts, require_capable
 from pyomo_nrb._methods.precision import Precision
 from pyomo_nrb._methods.task import Task
-from pyomo_nrb._modeling.cloning import COLLECTOR
+from pyomo_nrb._modeling.cloning import ONE_THREAD
 from pyomo_nrb._modeling.reader import read_copy
 from pyomo_nrb._numerics.check import Check, WorstCase
 from pyomo_nrb._numerics.clock import Clock
@@ -254,7 +254,7 @@ class SingleLevel:
         try:
             if record.unbounded:
                 raise GDP_Error(f"There is {record.first_unbounded()}.")
-            with COLLECTOR:
+            with ONE_THREAD:
                 TransformationFactory(f"gdp.{self._encoding}").apply_to(self.model)
         except GDP_Error as error:
             other = "" if self._reading.programs else ", or method='branch'"

@@ -10,8 +10,8 @@ from typing import Any
 
 from pyomo_nrb._numerics.stopping import Turns
 
-COLLECTOR = Turns()
-"""For whatever uses Pyomo's `PauseGC`, which raises if two threads overlap in it."""
+ONE_THREAD = Turns()
+"""For whatever uses Pyomo's `PauseGC`, which raises if two threads overlap in it, or its shared visitors."""
 
 
 def _stop_in_flight() -> BaseException | None:
@@ -33,7 +33,7 @@ class _Memo(dict[Any, Any]):
 
 
 def cloned(model: Any) -> Any:
-    with COLLECTOR, hushed():
+    with ONE_THREAD, hushed():
         return model.clone(_Memo())
 
 

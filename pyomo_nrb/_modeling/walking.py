@@ -11,9 +11,8 @@ from typing import Any
 from pyomo.core.expr.visitor import IdentifyMutableParamVisitor, IdentifyVariableVisitor
 from pyomo.repn import generate_standard_repn
 
-from pyomo_nrb._numerics.stopping import Turns
+from pyomo_nrb._modeling.cloning import ONE_THREAD
 
-_SHARED_VISITOR = Turns()
 _idle: dict[str, list[Any]] = {"variables": [], "unfixed": [], "parameters": []}
 """A new visitor costs more than most walks. Only one that finished its walk comes back."""
 
@@ -31,7 +30,7 @@ def parameters_in(expression: Any) -> list[Any]:
 
 def standard_form(expression: Any, quadratic: bool = True) -> Any:
     """Pyomo's `generate_standard_repn`, which gives a nonlinear part to the shared visitor."""
-    with _SHARED_VISITOR:
+    with ONE_THREAD:
         return generate_standard_repn(expression, quadratic=quadratic)
 
 

@@ -82,7 +82,7 @@ def _wanted(lease: Lease) -> Callable[[], bool]:
 class _Job(threading.Thread):
     """On a new thread, since HiGHS keeps a pool for each thread, and would wait forever on one from before a fork.
 
-    The jobs of one process take turns: Pyomo's own transformations use visitors that all threads share.
+    The jobs of one process take turns: much of Pyomo is not safe in threads.
     """
 
     _latest: _Job | None = None
