@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import logging
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from pyomo_nrb._errors import InstanceFileError, OptionError, VertexLimitError
 from pyomo_nrb._files.instance import name_in_file
 from pyomo_nrb._files.names import Namer, distinct, for_any_solver
 from pyomo_nrb._modeling.generated import generated_around
+from pyomo_nrb._modeling.logs import filtered
 
 FORMULATIONS = ("extended", "adversary_kkt")
 
@@ -72,16 +71,6 @@ def as_text(model: Any, form: str) -> str:
     return before + heading + after.replace("\nSOS\n", "\n")
 
 
-@contextmanager
-def _without_advice() -> Iterator[None]:
+def _without_advice() -> AbstractContextManager[None]:
     """The transformations warn of missing bounds, which here only decide the encoding."""
-
-    def keep(record: logging.LogRecord) -> bool:
-        return "gdp.bigm" not in str(record.msg)
-
-    logger = logging.getLogger("pyomo_nrb._transformations.editing")
-    logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)
+    return filtered(lambda record: "gdp.bigm" not in str(record.msg), "pyomo_nrb._transformations.editing")

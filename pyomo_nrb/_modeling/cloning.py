@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
+from pyomo_nrb._modeling.logs import filtered
 from pyomo_nrb._numerics.stopping import Turns
 
 ONE_THREAD = Turns()
@@ -37,16 +36,6 @@ def cloned(model: Any) -> Any:
         return model.clone(_Memo())
 
 
-@contextmanager
-def hushed() -> Iterator[None]:
+def hushed() -> AbstractContextManager[None]:
     """Pyomo logs an error for the component that it was constructing when it was stopped."""
-
-    def keep(_: logging.LogRecord) -> bool:
-        return _stop_in_flight() is None
-
-    logger = logging.getLogger("pyomo.core")
-    logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)
+    return filtered(lambda _: _stop_in_flight() is None, "pyomo.core")

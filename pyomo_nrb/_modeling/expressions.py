@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import Objective, Var, value
 
 from pyomo_nrb._errors import ModelError
+from pyomo_nrb._modeling.logs import filtered
 from pyomo_nrb._modeling.speed import plain_terms
 from pyomo_nrb._modeling.walking import parameters_in, standard_form, variables_in
 
@@ -34,21 +35,9 @@ class Linear:
     """Of `variables`, once the reader has placed them."""
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> AbstractContextManager[None]:
     """Pyomo logs a failed evaluation before it raises, and our own error says the same better."""
-
-    def keep(record: logging.LogRecord) -> bool:
-        return record.levelno < logging.ERROR
-
-    loggers = [logging.getLogger(name) for name in ("pyomo.core", "pyomo.common.numeric_types")]
-    for logger in loggers:
-        logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            logger.removeFilter(keep)
+    return filtered(lambda record: record.levelno < logging.ERROR, "pyomo.core", "pyomo.common.numeric_types")
 
 
 def linear_form(component: Any) -> Linear:
