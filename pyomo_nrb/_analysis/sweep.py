@@ -7,9 +7,9 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo_nrb._analysis.copies import Copy, Record, chosen_followers
+from pyomo_nrb._analysis.copies import Copy, Record, checked, chosen_followers
 from pyomo_nrb._analysis.series import Series
-from pyomo_nrb._analysis.spread import checked, gathered
+from pyomo_nrb._analysis.spread import gathered
 from pyomo_nrb._errors import ModelError, OptionError
 from pyomo_nrb._modeling.reader import read_model
 
@@ -26,8 +26,8 @@ def sweep(
     """Solve the model for each delta. Returns a record per delta, in the order given, for `pandas.DataFrame`.
 
     The robust set shrinks as delta grows. So deltas are taken in rising order: an optimum that stays robust is not
-    solved for again, and a linear model's search goes on where it stopped. After Ctrl-C the unfinished deltas have
-    the status "interrupted".
+    solved for again, and a linear model's searches share the part of the tree that no delta affects. After Ctrl-C
+    the unfinished deltas have the status "interrupted".
 
     Args:
         model: It is not changed.

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import logging
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
+from pyomo_nrb._modeling.logs import filtered
 from pyomo_nrb._numerics.stopping import Turns
 
-COLLECTOR = Turns()
-"""For whatever uses Pyomo's `PauseGC`, which raises if two threads overlap in it."""
+ONE_THREAD = Turns()
+"""For whatever uses Pyomo's `PauseGC`, which raises if two threads overlap in it, or its shared visitors."""
 
 
 def _stop_in_flight() -> BaseException | None:
@@ -33,20 +32,10 @@ class _Memo(dict[Any, Any]):
 
 
 def cloned(model: Any) -> Any:
-    with COLLECTOR, hushed():
+    with ONE_THREAD, hushed():
         return model.clone(_Memo())
 
 
-@contextmanager
-def hushed() -> Iterator[None]:
+def hushed() -> AbstractContextManager[None]:
     """Pyomo logs an error for the component that it was constructing when it was stopped."""
-
-    def keep(_: logging.LogRecord) -> bool:
-        return _stop_in_flight() is None
-
-    logger = logging.getLogger("pyomo.core")
-    logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)
+    return filtered(lambda _: _stop_in_flight() is None, "pyomo.core")

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 from pyomo.common.errors import PyomoException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import Objective, Var, value
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
-from pyomo.repn import generate_standard_repn
 
 from pyomo_nrb._errors import ModelError
+from pyomo_nrb._modeling.logs import filtered
 from pyomo_nrb._modeling.speed import plain_terms
+from pyomo_nrb._modeling.walking import parameters_in, standard_form, variables_in
 
 _FAILURES = (ValueError, TypeError, ArithmeticError)
 
@@ -35,21 +35,9 @@ class Linear:
     """Of `variables`, once the reader has placed them."""
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> AbstractContextManager[None]:
     """Pyomo logs a failed evaluation before it raises, and our own error says the same better."""
-
-    def keep(record: logging.LogRecord) -> bool:
-        return record.levelno < logging.ERROR
-
-    loggers = [logging.getLogger(name) for name in ("pyomo.core", "pyomo.common.numeric_types")]
-    for logger in loggers:
-        logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            logger.removeFilter(keep)
+    return filtered(lambda record: record.levelno < logging.ERROR, "pyomo.core", "pyomo.common.numeric_types")
 
 
 def linear_form(component: Any) -> Linear:
@@ -83,13 +71,13 @@ def _parts(expression: Any) -> tuple[tuple[float, ...], tuple[Any, ...], Any, fl
 def _expanded(expression: Any) -> Any:
     """Pyomo's standard form. Given a power whose base vanishes, as `(0 * y) ** 2` does, Pyomo evaluates y."""
     try:
-        return generate_standard_repn(expression, quadratic=False)
+        return standard_form(expression, quadratic=False)
     except ValueError:
-        blank = [v for v in identify_variables(expression, include_fixed=False) if v.value is None]
+        blank = [v for v in variables_in(expression, include_fixed=False) if v.value is None]
     try:
         for variable in blank:
             variable.set_value(1.0, skip_validation=True)
-        return generate_standard_repn(expression, quadratic=False)
+        return standard_form(expression, quadratic=False)
     finally:
         for variable in blank:
             variable.set_value(None)
@@ -137,10 +125,10 @@ def describe(component: Any) -> str:
 
 def _diagnose(subject: str, expressions: list[Any], error: Exception) -> ModelError:
     for expression in expressions:
-        for parameter in identify_mutable_parameters(expression):
+        for parameter in parameters_in(expression):
             if parameter(exception=False) is None:
                 return ModelError(f"{subject} uses Param '{parameter.name}', which has no value. Give it one.")
-        for variable in identify_variables(expression):
+        for variable in variables_in(expression):
             if variable.fixed and variable.value is None:
                 return ModelError(f"{subject} uses '{variable.name}', which is fixed without a value. Give it one.")
     return ModelError(f"{subject} cannot be evaluated: {' '.join(str(error).split())} Correct its data.")
