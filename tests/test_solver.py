@@ -195,7 +195,7 @@ def test_bad_options(options, message):
 
 
 def test_a_big_m_method_names_the_missing_bound():
-    with pytest.raises(UnsupportedModelError, match=r"'x' is unbounded.*method='branch'"):
+    with pytest.raises(UnsupportedModelError, match=r"'x' is unbounded.*solver='scip_direct'"):
         solve(first_example(), method="extended", solver="highs")
 
 

@@ -20,7 +20,7 @@ from pyomo_nrb._numerics import tolerances
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
 from pyomo_nrb._transformations.disjunctive import Disjunctive
-from pyomo_nrb._transformations.workspace import declare_shared_options, positive_number
+from pyomo_nrb._transformations.workspace import declare_shared_options
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {
     "auto": auto.solve,
@@ -50,6 +50,12 @@ def _share(value: Any) -> float:
     return float(value)
 
 
+def _tolerance(value: Any) -> float:
+    if not 0 < float(value) <= 0.01:
+        raise ValueError("expected a relative violation above 0 and at most 0.01")
+    return float(value)
+
+
 def new_config() -> Any:
     config = SolverConfig()
     # An infeasible model is an answer, not an exception.
@@ -60,7 +66,7 @@ def new_config() -> Any:
     config.declare("encoding", ConfigValue(None, _one_of(*ENCODINGS), "How disjunctions reach that solver."))
     config.declare("batch_size", ConfigValue(None, PositiveInt, "The most rows added between solves."))
     config.declare("seed", ConfigValue(None, int, "Makes the heuristic take rows in random order."))
-    config.declare("tolerance", ConfigValue(tolerances.VERIFY, positive_number, "The violation that verifies."))
+    config.declare("tolerance", ConfigValue(tolerances.VERIFY, _tolerance, "The violation that verifies."))
     config.declare("rel_gap", ConfigValue(0.0, _share, "Stop once the relative gap is no larger."))
     declare_shared_options(config)
     return config

@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoSolutionError
 
-from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._methods.outcome import Outcome, Status, relative_gap
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._solver.verdict import Values, Verdict
 
@@ -76,7 +76,7 @@ def results_of(problem: Problem, verdict: Verdict, method: str) -> Any:
         "message": message,
         "objective": verdict.objective,
         "bound": results.objective_bound,
-        "gap": _gap(verdict.objective, results.objective_bound),
+        "gap": relative_gap(verdict.objective, results.objective_bound),
         "margin": outcome.margin,
         "method": method,
         "nodes": outcome.nodes,
@@ -86,18 +86,6 @@ def results_of(problem: Problem, verdict: Verdict, method: str) -> Any:
     for name, value in extra.items():
         results.extra_info[name] = value
     return results
-
-
-def _gap(objective: float | None, bound: float) -> float | None:
-    if objective is None:
-        return None
-    return (
-        abs(objective - bound) / abs(objective)
-        if objective
-        else 0.0
-        if math.isclose(bound, 0, abs_tol=1e-9)
-        else math.inf
-    )
 
 
 def _message(problem: Problem, outcome: Outcome, solved: bool) -> str:

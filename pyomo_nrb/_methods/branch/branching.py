@@ -57,7 +57,7 @@ def on_move(outlook: Outlook, adversaries: Adversaries, k: int) -> Children | No
     if node.relaxed.ray is not None or sum(not key for _, key in node.bases) >= _MOST_MOVES:
         return None
     normal, limit = outlook.relaxation.problem.inequality(adversaries.problem.protected[k])
-    least = max(_DEEP * (limit - normal @ node.relaxed.point), _CLEAR)
+    least = max(_DEEP * float(limit - normal @ node.relaxed.point), _CLEAR)
     best, highest = None, -1.0
     avoided = np.empty(0, dtype=np.intp)
     for attempt in range(_ATTEMPTS):

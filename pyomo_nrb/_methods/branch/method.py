@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._methods.branch.search import Search
 from pyomo_nrb._methods.diagnosis import blame
-from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._methods.outcome import Outcome, Status, shown_gap
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reading import Reading
 
@@ -102,7 +102,7 @@ def _progress(task: Task) -> Callable[[Search], None]:
         incumbent, bound = search.problem.objective(value), search.problem.objective(search.bound)
         known = math.isfinite(incumbent)
         shown = f"{incumbent:.8g}" if known else "-"
-        gap = f"{abs(incumbent - bound) / abs(incumbent):.2%}" if known and incumbent else "-"
+        gap = shown_gap(incumbent if known else None, bound)
         task.log(f"{now:8.1f} {search.nodes:9d} {search.open_nodes:9d} {shown:>15} {bound:15.8g} {gap:>8}")
 
     return report
