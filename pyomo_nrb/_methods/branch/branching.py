@@ -18,6 +18,7 @@ from pyomo_nrb._problem.problem import Indices, Vector
 _LARGEST_RECURRENCE = 3
 _MOST_MOVES = 10  # on one path. Moves alone need not end, whereas regions are finite in number.
 _ATTEMPTS = 6
+_HOPELESS = 1e5  # a child with this penalty is likely to be infeasible
 _DEEP = 2  # a move is branched on if it raises the row by this many times its slack,
 _CLEAR = 1e-5  # and if every child is this far from the point
 
@@ -45,6 +46,23 @@ def on_integer(outlook: Outlook) -> Children | None:
 
     normals = outlook.relaxation.normals(np.array([len(lower) + column, column]))
     return children(node, outlook.of_cuts(normals, np.array([below, -above])), make)
+
+
+def on_row(outlook: Outlook, adversaries: Adversaries, k: int, cutoff: float) -> Children | None:
+    """Split on broken row k. A move that leaves the bound as it is must at least promise the smaller tree."""
+    bound = outlook.node.bound
+    moved = on_move(outlook, adversaries, k)
+    if moved is not None and moved.bound > bound + tolerances.GAP:
+        return moved
+    regions = on_region(outlook, adversaries.threat(k, outlook.node.relaxed.quantities))
+    if moved is None or regions is None:
+        return regions
+    gap = min(cutoff - bound, _HOPELESS)
+
+    def size(split: Children) -> float:
+        return float(np.square(np.maximum(0, 1 - (np.array(split.bounds) - bound) / gap)).sum())
+
+    return min(regions, moved, key=size) if gap > 0 else regions
 
 
 def on_move(outlook: Outlook, adversaries: Adversaries, k: int) -> Children | None:

@@ -199,8 +199,7 @@ class Search:
         self.threatened.add(k)
         if self.nodes >= self._next_repair and relaxed.ray is None:
             self._repair(relaxed)
-        split = branching.on_move(outlook, adversaries, k)
-        return branching.on_region(outlook, adversaries.threat(k, relaxed.quantities)) if split is None else split
+        return branching.on_row(outlook, adversaries, k, self._cutoff())
 
     def _repair(self, start: Relaxed) -> None:
         self._next_repair = self.nodes + _FIRST_DIVE // 2 + int(_DIVE_SHARE * self.nodes)
