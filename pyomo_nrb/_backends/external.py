@@ -120,6 +120,7 @@ class ExternalSolver:
         self.interface = _our_version(self.interface, self.key)
         self.has_indicators = isinstance(self.interface, (Scip, Gurobi))
         self.seconds, self.nodes = 0.0, 0
+        self.node_limit: int | None = None
         self.tuning: dict[str, Any] = {}
         """A method's choice of options, which the user's override."""
         self.lean = False
@@ -135,6 +136,8 @@ class ExternalSolver:
         # A solver's default gap, often 1e-4, would not prove optimality.
         options: dict[str, Any] = {self.family.gap: tolerances.GAP} if self.family.gap else {}
         options |= self.tuning | dict.fromkeys(self.family.strict if tolerance else (), tolerance)
+        if self.node_limit is not None:
+            options["limits/nodes"] = max(1, self.node_limit - self.nodes)
         modern = isinstance(self.interface, SolverBase)
         own = self.interface.config.solver_options if modern else getattr(self.interface, "options", {})
         options = {name: value for name, value in options.items() if name not in own} | self._options
@@ -153,6 +156,8 @@ class ExternalSolver:
                     f"Solver '{self.name}' refused {self._options}: {error}. Check the options."
                 ) from error
             answer = Answer(Ending.FAILED, False, None, f"{type(error).__name__}: {error}")
+        if self.node_limit is not None and self.nodes >= self.node_limit and answer.ending is Ending.FAILED:
+            answer = dataclasses.replace(answer, ending=Ending.TIME_LIMIT)
         reason = stop_asked()
         if reason is None or answer.ending not in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
             return answer

@@ -19,7 +19,7 @@ class Status(enum.Enum):
     NOT_ROBUST = enum.auto()
     NONE_FOUND = enum.auto()
     GAVE_UP = enum.auto()
-    """Region branching leaves the problem to another method. The solver never sees this."""
+    """Region branching has used up its turn. The solver never sees this."""
     TIME_LIMIT = enum.auto()
     INTERRUPTED = enum.auto()
     NUMERICAL_ERROR = enum.auto()

@@ -40,6 +40,7 @@ class Run(abc.ABC):
             self.solver.tuning |= {"limits/gap": tolerances.GENERAL, "limits/absgap": tolerances.GENERAL}
             # With both on, SCIP's presolve has cut the optimum off a model with an integer times a multiplier.
             self.solver.tuning |= {"propagating/probing/maxprerounds": 0, "constraints/nonlinear/upgrade/linear": False}
+        self.solver.node_limit = task.node_limit
         gap = "limits/gap" if self.solver.key == "scip" else self.solver.family.gap
         if gap and task.config.rel_gap:
             self.solver.tuning[gap] = task.config.rel_gap

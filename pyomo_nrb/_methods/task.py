@@ -30,6 +30,8 @@ class Task:
     clock: Clock
     log: Callable[[str], None]
     memory: Memory | None = None
+    node_limit: int | None = None
+    """For SCIP, over all its solves. Reaching it counts as reaching the time limit."""
 
 
 def perform(method: Callable[[Task], Outcome], task: Task) -> Outcome:

@@ -15,6 +15,7 @@ from pyomo_nrb._methods.diagnosis import blame
 from pyomo_nrb._methods.outcome import Outcome, Status, shown_gap
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._problem.problem import Vector
 
 _LOG_SECONDS = 2.0
 _DIAGNOSIS_NODES = 2000
@@ -37,28 +38,44 @@ def has_external_options(config: Any) -> bool:
     return chosen or config.strong_duality or not config.primal_rows
 
 
-def solve(task: Task, integer_limit: float = math.inf) -> Outcome:
-    """Gives up once it has branched on integers `integer_limit` times, if that made a third of its nodes."""
+def solve(task: Task) -> Outcome:
     reason = obstacle(task.reading)
     if reason is not None:
         raise UnsupportedModelError(f'method="branch" takes linear models alone, but {reason}. Use method="auto".')
-    problem = task.scaled.problem
-    search = _search(task)
-    search.rel_gap = task.config.rel_gap
-    status = search.run(lambda s: s.integer_branchings > max(integer_limit, s.nodes / 6), _progress(task))
-    if task.memory is not None and status is Status.OPTIMAL and search.resumable and not search.failure:
-        task.memory.search, task.memory.scaled = search, task.scaled
-    rows, each_alone = _diagnose(task, search) if status is Status.NOT_ROBUST else ((), False)
-    return Outcome(
-        status,
-        point=None if search.incumbent is None else task.scaled.outward(search.incumbent),
-        bound=search.bound * abs(problem.objective_scale)
-        + float(task.reading.problem.cost @ task.scaled.column_origin),
-        nodes=search.nodes,
-        rows=rows,
-        each_alone=each_alone,
-        detail=search.failure if status is Status.NUMERICAL_ERROR else "",
-    )
+    return Branching(task).run()
+
+
+class Branching:
+    """A search that can pause, in the task's own units."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self.search = task, _search(task)
+        self.search.rel_gap = task.config.rel_gap
+        self._progress = _progress(task)
+
+    def run(self, nodes: float = math.inf) -> Outcome:
+        """Go on until the search has that many nodes in all."""
+        task, search = self._task, self.search
+        status = search.run(lambda s: s.nodes >= nodes, self._progress)
+        if task.memory is not None and status is Status.OPTIMAL and search.resumable and not search.failure:
+            task.memory.search, task.memory.scaled = search, task.scaled
+        rows, each_alone = _diagnose(task, search) if status is Status.NOT_ROBUST else ((), False)
+        return Outcome(
+            status,
+            point=None if search.incumbent is None else task.scaled.outward(search.incumbent),
+            bound=search.bound * abs(task.scaled.problem.objective_scale)
+            + float(task.reading.problem.cost @ task.scaled.column_origin),
+            nodes=search.nodes,
+            rows=rows,
+            each_alone=each_alone,
+            detail=search.failure if status is Status.NUMERICAL_ERROR else "",
+            method="branch",
+        )
+
+    def offer(self, point: Vector) -> None:
+        """A robust solution that another method found."""
+        scaled = self._task.scaled.inward(point)
+        self.search.offer(scaled, float(self.search.problem.cost @ scaled))
 
 
 def _search(task: Task) -> Search:

@@ -120,6 +120,10 @@ class Search:
         # Adversaries are branched on at bilevel-feasible points alone.
         return Status.NOT_ROBUST if self.threatened else Status.BILEVEL_INFEASIBLE
 
+    def offer(self, point: Vector, value: float) -> None:
+        if value < self.value:
+            self.value, self.incumbent = value, point
+
     def _explore(self, give_up: Callable[[Search], bool] | None) -> bool:
         """Whether the search ran to its end."""
         while self._open and self._open[0][0] < self._cutoff() - self._allowed_gap():
@@ -208,9 +212,7 @@ class Search:
                 self._accept(solution)
 
     def _accept(self, solution: Relaxed) -> None:
-        if solution.bound < self.value:
-            point = solution.point if solution.ray is None else solution.point + _FAR * solution.ray
-            self.value, self.incumbent = solution.bound, point
+        self.offer(solution.point if solution.ray is None else solution.point + _FAR * solution.ray, solution.bound)
 
     def _push(self, work: _Work) -> None:
         bound = work.bound
