@@ -62,11 +62,16 @@ def test_strong_duality_proves_as_many_infeasible_as_in_the_paper(shared):
     assert sum("strong-duality" in info.message for info in infos) == 12
 
 
+def test_a_problem_that_plain_branching_leaves_open(shared):
+    info = solve(instance(shared, "bmilplib_110_3", 0, 10))
+    assert (info.status, info.objective) == ("optimal", close(-242.79578, 1e-7))
+
+
 def test_a_time_limit_returns_a_verified_incumbent_and_a_bound(shared, monkeypatch):
     ticks = itertools.count()
     monkeypatch.setattr(Clock, "elapsed", lambda _: next(ticks))  # the same cut-off on any machine
     m = instance(shared, "bmilplib_110_3", 0, 30)
-    results = pyo.SolverFactory("nrb").solve(m, time_limit=3000)
+    results = pyo.SolverFactory("nrb").solve(m, time_limit=500)
     assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
     assert results.problem.lower_bound < results.problem.upper_bound == pytest.approx(pyo.value(m.objective))
     assert verify(m).ok
