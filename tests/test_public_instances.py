@@ -70,8 +70,8 @@ def test_a_problem_that_plain_branching_leaves_open(shared):
 def test_a_time_limit_returns_a_verified_incumbent_and_a_bound(shared, monkeypatch):
     ticks = itertools.count()
     monkeypatch.setattr(Clock, "elapsed", lambda _: next(ticks))  # the same cut-off on any machine
-    m = instance(shared, "bmilplib_110_3", 0, 30)
-    results = pyo.SolverFactory("nrb").solve(m, time_limit=500)
+    m = instance(shared, "miblp_20_20_50_0110_15_6", -6, 40)
+    results = pyo.SolverFactory("nrb").solve(m, time_limit=1000)
     assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
     assert results.problem.lower_bound < results.problem.upper_bound == pytest.approx(pyo.value(m.objective))
     assert verify(m).ok

@@ -68,7 +68,7 @@ def test_no_child_is_better_than_its_penalty_promised(monkeypatch):
         return left
 
     monkeypatch.setattr(search.Search, "_step", watched)
-    for seed in range(20):
+    for seed in range(40):
         solve(packing(seed, size=30, height=12), method="branch")
     assert len(shortfalls) > 100 and max(shortfalls) < 1e-8
 
