@@ -1,6 +1,6 @@
 """Time the default method against its baselines, and check every answer.
 
-    python benchmarks/speed.py BILEVELLIB --save speed.json --plot speed.png    # about 25 minutes
+    python benchmarks/speed.py BILEVELLIB --save speed.json --plot speed.png    # about 20 minutes
     python benchmarks/speed.py BILEVELLIB --quick                               # about 3 minutes
     python benchmarks/speed.py --load speed.json --plot speed.png               # solves nothing
 
