@@ -20,7 +20,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_nrb import NearOptimalRobustLowerLevel
-from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._modeling.extraction import read_model
 
 SHAPES = ("one follower", "many followers", "many protected rows")
 STEPS = {

@@ -10,7 +10,7 @@ import contenders
 import numpy as np
 from workers import Message, Worker
 
-from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._modeling.extraction import read_model
 
 TOLERANCE = 1e-3
 """Ten times HiGHS's default gap, so that an answer that misses it is wrong beyond doubt."""

@@ -21,11 +21,11 @@ from paper_summary import RATIOS, summarise
 from tqdm import tqdm
 
 from pyomo_nrb import NRBError, VertexLimitError, mips_instances, relative_delta, verify
-from pyomo_nrb._modeling.reader import read_model
-from pyomo_nrb._numerics.bounds import binding_part
-from pyomo_nrb._numerics.clock import Clock, OutOfTime
-from pyomo_nrb._numerics.strong_duality import strong_duality
-from pyomo_nrb._numerics.vertices import VERTEX_LIMIT, dual_vertices
+from pyomo_nrb._engines.clock import Clock, OutOfTime
+from pyomo_nrb._engines.vertices import VERTEX_LIMIT, dual_vertices
+from pyomo_nrb._formulations.bounds import binding_part
+from pyomo_nrb._formulations.strong_duality import strong_duality
+from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._problem.system import adversary_dual, system_of
 
 DELTA = 0.1

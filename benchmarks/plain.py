@@ -18,14 +18,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_nrb import NumericalError, UnsupportedModelError
-from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._engines.clock import Clock, OutOfTime
+from pyomo_nrb._engines.lp import LinearProgram, LPStatus
+from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.task import Task
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.clock import Clock, OutOfTime
-from pyomo_nrb._numerics.lp import LinearProgram, LPStatus
-from pyomo_nrb._numerics.regions import optimal_region
-from pyomo_nrb._numerics.responses import Responses
+from pyomo_nrb._oracles.linear_moves import Responses
+from pyomo_nrb._oracles.regions import optimal_region
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Problem, Vector
+from pyomo_nrb._problem.status import Status
 
 Row = tuple[Vector, float]
 """`normal @ w <= limit`."""

@@ -8,10 +8,10 @@ import pyomo.environ  # noqa: F401  (registers the Pyomo plugins that ours build
 import pyomo_nrb._solver.solver
 import pyomo_nrb._transformations.plugins  # noqa: F401
 from pyomo_nrb._analysis.radius import DecisionRadius, Radius, decision_radius, radius
-from pyomo_nrb._analysis.report import ConstraintCheck, FollowerCheck, Report, Violation
 from pyomo_nrb._analysis.sweep import relative_delta, sweep
 from pyomo_nrb._analysis.verify import verify
 from pyomo_nrb._batch import solve_many
+from pyomo_nrb._checking.report import ConstraintCheck, FollowerCheck, Report, Violation
 from pyomo_nrb._errors import (
     FollowerNotConvexError,
     InstanceFileError,

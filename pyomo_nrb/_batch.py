@@ -14,11 +14,11 @@ from pyomo.core.base.block import BlockData
 from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 
 from pyomo_nrb._analysis.copies import Copy, Record, Values, checked, is_verified
-from pyomo_nrb._analysis.spread import without_tee
+from pyomo_nrb._analysis.gathering import without_tee
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._files.instance import build_model, parse, read_texts, variables_of
 from pyomo_nrb._files.text import Text
-from pyomo_nrb._modeling.reader import read_delta
+from pyomo_nrb._modeling.extraction import read_delta
 from pyomo_nrb._parallel.dispatch import dispatch
 from pyomo_nrb._parallel.tally import Tally
 from pyomo_nrb._parallel.worker import INTERRUPTED, Failure

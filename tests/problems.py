@@ -203,3 +203,17 @@ def bounded_example(delta=0.5, scale=1, **keywords):
     m.budget = pyo.Constraint(expr=m.x + 2 * f.y <= 13 * scale)
     m.cost = pyo.Objective(expr=m.x - 10 * f.y)
     return m
+
+
+def market_split():
+    """Solutions come at once, and the proof takes hours."""
+    weights = np.random.default_rng(0).integers(0, 100, (6, 50))
+    m = bounded_example()
+    m.pick = pyo.Var(range(50), domain=pyo.Binary)
+    m.miss = pyo.Var(range(6), [1, -1], bounds=(0, 5000))
+    m.split = pyo.ConstraintList()
+    for i, row in enumerate(weights.tolist()):
+        total = sum(a * m.pick[j] for j, a in enumerate(row))
+        m.split.add(total + m.miss[i, 1] - m.miss[i, -1] == sum(row) // 2)
+    m.cost.set_value(m.cost.expr + sum(m.miss.values()))
+    return m

@@ -6,7 +6,7 @@ from typing import Any
 
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._modeling.block import override
-from pyomo_nrb._modeling.reader import read_copy, read_model
+from pyomo_nrb._modeling.extraction import read_copy, read_model
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._options import configure
 from pyomo_nrb._solver.config import require_consistent

@@ -12,18 +12,18 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Var, maximize
 
 from pyomo_nrb._analysis.copies import Copy, Values, checked, is_verified
-from pyomo_nrb._analysis.report import as_html
-from pyomo_nrb._analysis.verify import report_on
 from pyomo_nrb._checking.point import Inspection
+from pyomo_nrb._checking.report import as_html
+from pyomo_nrb._checking.reporting import report_on
+from pyomo_nrb._engines.clock import Clock, OutOfTime
+from pyomo_nrb._engines.stopping import stoppable
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.block import override
-from pyomo_nrb._modeling.reader import read_model
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.clock import Clock, OutOfTime
-from pyomo_nrb._numerics.deviation import breaking_delta
-from pyomo_nrb._numerics.responses import Responses
-from pyomo_nrb._numerics.scaling import scale
-from pyomo_nrb._numerics.stopping import stoppable
+from pyomo_nrb._modeling.extraction import read_model
+from pyomo_nrb._oracles.deviation import breaking_delta
+from pyomo_nrb._oracles.linear_moves import Responses
+from pyomo_nrb._presolve.scaling import scale
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Protected
 
 _PRECISION, _LARGEST = 1e-6, 1e9

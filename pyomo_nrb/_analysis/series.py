@@ -11,13 +11,13 @@ from functools import cached_property
 from typing import Any
 
 from pyomo_nrb._analysis.copies import Copy, Record
-from pyomo_nrb._analysis.verify import report_on
+from pyomo_nrb._checking.reporting import report_on
+from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._methods.task import Memory
-from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.scaling import Scaled, scale, with_deltas
+from pyomo_nrb._presolve.scaling import Scaled, scale, with_deltas
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._solver.run import run
 
 

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from pyomo_nrb._analysis.copies import Copy, Record, checked, chosen_followers
+from pyomo_nrb._analysis.gathering import gathered
 from pyomo_nrb._analysis.series import Series
-from pyomo_nrb._analysis.spread import gathered
 from pyomo_nrb._errors import ModelError, OptionError
-from pyomo_nrb._modeling.reader import read_model
+from pyomo_nrb._modeling.extraction import read_model
 
 
 def sweep(

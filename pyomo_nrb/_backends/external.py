@@ -18,9 +18,9 @@ from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
 
 from pyomo_nrb._backends.interfaces import Gurobi, Highs, Scip
+from pyomo_nrb._engines.stopping import Turns, stop_asked, trusting
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.stopping import Turns, stop_asked, trusting
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._transformations.indicator import Implication
 
 

@@ -13,8 +13,8 @@ from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.core.expr.numeric_expr import AbsExpression, PowExpression
 
-from pyomo_nrb._numerics.conic import run_highs
-from pyomo_nrb._numerics.stopping import natively
+from pyomo_nrb._engines.conic import run_highs
+from pyomo_nrb._engines.stopping import natively
 from pyomo_nrb._transformations.indicator import Implication
 
 pyscipopt, _ = attempt_import("pyscipopt")  # on first use

@@ -10,16 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._checking.arrays import conic_of, dense, numbers
+from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._engines.conic import solve_conic
+from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._modeling.convex.form import Form
 from pyomo_nrb._modeling.convex.function import Function, is_number
 from pyomo_nrb._modeling.convex.program import Program
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.check import Optimality
-from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.conic import solve_conic
-from pyomo_nrb._numerics.lp import LPStatus
-from pyomo_nrb._numerics.moves import Adversary, cost_of, is_bounded, repaired
+from pyomo_nrb._oracles.conic_moves import Adversary, cost_of, is_bounded, repaired
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._verification.check import Optimality
 
 _CLEAR = 1e-6
 

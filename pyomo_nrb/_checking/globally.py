@@ -12,14 +12,14 @@ from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_nrb._backends.external import Ending, ExternalSolver
 from pyomo_nrb._checking.arrays import numbers
+from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.convex.program import Program
 from pyomo_nrb._modeling.walking import variables_in
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.check import Optimality
-from pyomo_nrb._numerics.clock import Clock, OutOfTime
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._verification.check import Optimality
 
 _SECONDS = 120.0  # a global search over unbounded variables may never end
 _HUGE = 1e15

@@ -11,12 +11,12 @@ from pyomo.core.expr.numeric_expr import SumExpression
 from pyomo_nrb._checking.arrays import dense, numbers
 from pyomo_nrb._checking.examiner import Examiner
 from pyomo_nrb._checking.globally import GlobalExaminer, worst_together
+from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import NumericalError, UnsupportedModelError
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._numerics.check import Check, Optimality, WorstCase, check_point
-from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.scaling import Scaled
+from pyomo_nrb._presolve.scaling import Scaled
 from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._verification.check import Check, Optimality, WorstCase, check_point
 
 
 class Inspection:

@@ -12,7 +12,7 @@ from typing import Any
 from pyomo_nrb._files.atomic import require_writable
 from pyomo_nrb._files.instance import read_instance
 from pyomo_nrb._files.locating import locate
-from pyomo_nrb._methods.pairing import ENCODINGS
+from pyomo_nrb._methods.reformulation.solver_choice import ENCODINGS
 from pyomo_nrb._solver.config import METHODS
 
 _SOLVER_FLAGS = (

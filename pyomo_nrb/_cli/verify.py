@@ -11,7 +11,7 @@ from pyomo_nrb._cli import options
 from pyomo_nrb._cli.console import Console
 from pyomo_nrb._cli.documents import Saved, as_json, written_delta
 from pyomo_nrb._cli.exits import Exit
-from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._problem import tolerances
 
 HELP = "Check that a saved solution is feasible, optimal for the follower, and robust."
 

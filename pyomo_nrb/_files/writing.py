@@ -19,8 +19,8 @@ from pyomo_nrb._files.names import Namer, distinct, for_mps
 from pyomo_nrb._files.text import INFINITE, FilePath, as_path, suffix_of, without_gzip
 from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, describe, linear_form
+from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._modeling.ownership import LEADER, Ownership
-from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._modeling.reading import Reading
 
 _FOLLOWER = 0

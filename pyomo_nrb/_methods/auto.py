@@ -6,13 +6,13 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from pyomo_nrb._methods import expansion
-from pyomo_nrb._methods.branch import method as branch
-from pyomo_nrb._methods.generation import method as generation
-from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._methods import branch, responses
+from pyomo_nrb._methods.outcome import Outcome
+from pyomo_nrb._methods.reformulation import expansion
 from pyomo_nrb._methods.task import Task
-from pyomo_nrb._numerics.tolerances import VERIFY
 from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.status import Status
+from pyomo_nrb._problem.tolerances import VERIFY
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 
 # Turns are counted in nodes, so that the answer does not depend on the machine's speed.
@@ -25,7 +25,7 @@ _INTEGER_SHARE = 1 / 6  # branchings on integers per node; each makes two
 
 def solve(task: Task) -> Outcome:
     if task.reading.programs:
-        return dataclasses.replace(generation.solve(task), method="responses")
+        return dataclasses.replace(responses.solve(task), method="responses")
     if branch.obstacle(task.reading) or branch.has_external_options(task.config):
         return _adversary_kkt(task)
     return _in_turns(task)

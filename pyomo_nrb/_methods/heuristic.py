@@ -11,21 +11,22 @@ import random
 
 from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._checking.arrays import conic_of, numbers
+from pyomo_nrb._engines.conic import solve_conic
+from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._errors import UnsupportedModelError
-from pyomo_nrb._methods.branch.robustness import Adversaries
-from pyomo_nrb._methods.outcome import Outcome, Status
-from pyomo_nrb._methods.reformulation import STOPS, Run
-from pyomo_nrb._methods.rescaling import in_good_units
-from pyomo_nrb._methods.single_level import SingleLevel
+from pyomo_nrb._methods.outcome import Outcome
+from pyomo_nrb._methods.reformulation.rescaling import in_good_units
+from pyomo_nrb._methods.reformulation.run import STOPS, Run
+from pyomo_nrb._methods.reformulation.single_level import SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.convex.function import is_number
-from pyomo_nrb._numerics.conic import solve_conic
-from pyomo_nrb._numerics.lp import LPStatus
-from pyomo_nrb._numerics.moves import repaired
-from pyomo_nrb._numerics.responses import Responses
+from pyomo_nrb._oracles.adversaries import Adversaries
+from pyomo_nrb._oracles.conic_moves import repaired
+from pyomo_nrb._oracles.linear_moves import Responses
 from pyomo_nrb._problem.problem import Protected
+from pyomo_nrb._problem.status import Status
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
-from pyomo_nrb._transformations.general.adversary import ConicCertificate
+from pyomo_nrb._transformations.convex.adversary import ConicCertificate
 from pyomo_nrb._transformations.robustness import new_duty
 
 

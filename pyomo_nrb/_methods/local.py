@@ -11,11 +11,12 @@ from pyomo.opt import SolverFactory
 
 from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._errors import UnsupportedModelError
-from pyomo_nrb._methods.outcome import Outcome, Status
-from pyomo_nrb._methods.reformulation import STOPS, Run
-from pyomo_nrb._methods.rescaling import in_good_units
-from pyomo_nrb._methods.single_level import SingleLevel
+from pyomo_nrb._methods.outcome import Outcome
+from pyomo_nrb._methods.reformulation.rescaling import in_good_units
+from pyomo_nrb._methods.reformulation.run import STOPS, Run
+from pyomo_nrb._methods.reformulation.single_level import SingleLevel
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._problem.status import Status
 from pyomo_nrb._transformations.bilinear import Bilinear
 
 _EPSILONS = [1.0, 1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10]

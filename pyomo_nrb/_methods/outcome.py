@@ -2,27 +2,12 @@
 
 from __future__ import annotations
 
-import enum
 import math
 from dataclasses import dataclass
 
-from pyomo_nrb._numerics import tolerances
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Vector
-
-
-class Status(enum.Enum):
-    OPTIMAL = enum.auto()
-    FEASIBLE = enum.auto()
-    LOCAL = enum.auto()
-    UNBOUNDED = enum.auto()
-    BILEVEL_INFEASIBLE = enum.auto()
-    NOT_ROBUST = enum.auto()
-    NONE_FOUND = enum.auto()
-    GAVE_UP = enum.auto()
-    """Region branching has used up its turn. The solver never sees this."""
-    TIME_LIMIT = enum.auto()
-    INTERRUPTED = enum.auto()
-    NUMERICAL_ERROR = enum.auto()
+from pyomo_nrb._problem.status import Status
 
 
 @dataclass(frozen=True, eq=False)

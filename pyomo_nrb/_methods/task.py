@@ -6,11 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._engines.clock import Clock, OutOfTime
+from pyomo_nrb._engines.stopping import stoppable
+from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._numerics.clock import Clock, OutOfTime
-from pyomo_nrb._numerics.scaling import Scaled
-from pyomo_nrb._numerics.stopping import stoppable
+from pyomo_nrb._presolve.scaling import Scaled
+from pyomo_nrb._problem.status import Status
 
 
 @dataclass

@@ -6,8 +6,8 @@ import sys
 from contextlib import AbstractContextManager
 from typing import Any
 
+from pyomo_nrb._engines.stopping import Turns
 from pyomo_nrb._modeling.logs import filtered
-from pyomo_nrb._numerics.stopping import Turns
 
 ONE_THREAD = Turns()
 """For whatever uses Pyomo's `PauseGC`, which raises if two threads overlap in it, or its shared visitors."""

@@ -15,7 +15,7 @@ from pyomo.core import Objective, Var, value
 
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.logs import filtered
-from pyomo_nrb._modeling.speed import plain_terms
+from pyomo_nrb._modeling.shortcuts import plain_terms
 from pyomo_nrb._modeling.walking import parameters_in, standard_form, variables_in
 
 _FAILURES = (ValueError, TypeError, ArithmeticError)

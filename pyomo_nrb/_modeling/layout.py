@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, range_of
-from pyomo_nrb._modeling.speed import names_of
+from pyomo_nrb._modeling.shortcuts import names_of
 from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Indices, Problem, Protected, Vector
 
 

@@ -12,8 +12,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_nrb._engines.stopping import GRACE, Remote
 from pyomo_nrb._errors import NRBError
-from pyomo_nrb._numerics.stopping import GRACE, Remote
 
 _POLL = 0.05
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from pyomo_nrb._analysis.report import ConstraintCheck, Report
 from pyomo_nrb._analysis.verify import verify
+from pyomo_nrb._checking.report import ConstraintCheck, Report
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._plots.canvas import BLUE, GREY, LITERAL, RED, add_legend, figure_of, new_axes, require_axes, shown
 

@@ -3,34 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from pyomo.common.config import ConfigValue, PositiveInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._methods import auto, expansion, heuristic, local
-from pyomo_nrb._methods.branch import method as branch
-from pyomo_nrb._methods.generation import method as generation
+from pyomo_nrb._methods import adversary_kkt, auto, bilinear, branch, extended, heuristic, lazy, local, responses
 from pyomo_nrb._methods.outcome import Outcome
-from pyomo_nrb._methods.pairing import ENCODINGS
+from pyomo_nrb._methods.reformulation.solver_choice import ENCODINGS
 from pyomo_nrb._methods.task import Task
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
-from pyomo_nrb._transformations.bilinear import Bilinear
-from pyomo_nrb._transformations.disjunctive import Disjunctive
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._transformations.workspace import declare_shared_options
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {
     "auto": auto.solve,
     "branch": branch.solve,
-    "extended": partial(expansion.solve, kind=Disjunctive, lazily=False),
-    "lazy": partial(expansion.solve, kind=Disjunctive, lazily=True),
+    "extended": extended.solve,
+    "lazy": lazy.solve,
     "heuristic": heuristic.solve,
-    "bilinear": partial(expansion.solve, kind=Bilinear, lazily=False),
-    "adversary_kkt": partial(expansion.solve, kind=AdversaryKKT, lazily=True),
-    "responses": generation.solve,
+    "bilinear": bilinear.solve,
+    "adversary_kkt": adversary_kkt.solve,
+    "responses": responses.solve,
     "local": local.solve,
 }
 

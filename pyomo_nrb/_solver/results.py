@@ -11,8 +11,9 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoSolutionError
 
-from pyomo_nrb._methods.outcome import Outcome, Status, relative_gap
+from pyomo_nrb._methods.outcome import Outcome, relative_gap
 from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._problem.status import Status
 from pyomo_nrb._solver.verdict import Values, Verdict
 
 _CONDITIONS = {

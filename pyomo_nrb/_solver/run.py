@@ -9,13 +9,13 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_nrb._analysis.logic import require_known_logic
-from pyomo_nrb._methods.outcome import Status
+from pyomo_nrb._checking.logic import require_known_logic
+from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._methods.task import Memory, Task, perform
 from pyomo_nrb._modeling.duals import store
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.scaling import Scaled
+from pyomo_nrb._presolve.scaling import Scaled
+from pyomo_nrb._problem.status import Status
 from pyomo_nrb._solver.config import METHODS
 from pyomo_nrb._solver.results import results_of
 from pyomo_nrb._solver.verdict import judge

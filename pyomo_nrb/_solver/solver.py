@@ -10,10 +10,10 @@ from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, 
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.opt import OptSolver, SolutionStatus, SolverStatus, TerminationCondition
 
-from pyomo_nrb._modeling.reader import read_model
-from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.scaling import scale
+from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._options import configure
+from pyomo_nrb._presolve.scaling import scale
 from pyomo_nrb._solver.config import new_config, require_consistent
 from pyomo_nrb._solver.run import VERSION, run
 

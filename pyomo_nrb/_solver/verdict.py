@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_nrb._analysis.report import Report
-from pyomo_nrb._analysis.verify import report_on
+from pyomo_nrb._checking.report import Report
+from pyomo_nrb._checking.reporting import report_on
+from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._engines.stopping import stoppable
 from pyomo_nrb._errors import NumericalError
-from pyomo_nrb._methods.outcome import Outcome, Status
+from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.stopping import stoppable
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.status import Status
 
 Values = list[tuple[Any, Any]]
 

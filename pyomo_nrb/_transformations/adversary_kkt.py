@@ -8,11 +8,11 @@ import numpy as np
 from pyomo.core import Constraint, Var
 from scipy import sparse
 
-from pyomo_nrb._numerics.bounds import Bound, Extent, at_copy, nearness, with_response
+from pyomo_nrb._formulations.bounds import Bound, Extent, at_copy, nearness, with_response
 from pyomo_nrb._problem.problem import Sparse, Vector
 from pyomo_nrb._problem.system import adversary_dual
 from pyomo_nrb._transformations.conditions import dual_bounds, write_kkt
-from pyomo_nrb._transformations.general.adversary import ConvexAdversaryKKT
+from pyomo_nrb._transformations.convex.adversary import ConvexAdversaryKKT
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 from pyomo_nrb._transformations.workspace import UNDERIVED, combine, row_sums
 

@@ -10,7 +10,7 @@ from pyomo.core import Constraint, quicksum
 
 from pyomo_nrb._problem.system import adversary_dual, leader_part
 from pyomo_nrb._transformations.conditions import dual_bounds, write_dual
-from pyomo_nrb._transformations.general.prices import BestCertificate
+from pyomo_nrb._transformations.convex.prices import BestCertificate
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 from pyomo_nrb._transformations.workspace import combine, row_sums
 

@@ -9,11 +9,11 @@ import numpy as np
 from pyomo.core import Constraint
 from pyomo.gdp import Disjunct, Disjunction
 
-from pyomo_nrb._numerics.bounds import attainable
-from pyomo_nrb._numerics.vertices import dual_vertices
+from pyomo_nrb._engines.vertices import dual_vertices
+from pyomo_nrb._formulations.bounds import attainable
 from pyomo_nrb._problem.problem import Vector
 from pyomo_nrb._problem.system import adversary_dual
-from pyomo_nrb._transformations.general.prices import InPlaceOfVertices
+from pyomo_nrb._transformations.convex.prices import InPlaceOfVertices
 from pyomo_nrb._transformations.robustness import Duty, Formulation
 from pyomo_nrb._transformations.workspace import combine, rounded_up
 

@@ -10,11 +10,11 @@ from typing import Any
 from pyomo.core import Block, BooleanVar, LogicalConstraint
 from pyomo.gdp import Disjunct, Disjunction
 
+from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._engines.stopping import stop_asked, stoppable
 from pyomo_nrb._modeling.cloning import hushed
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._modeling.speed import without_collection
-from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.stopping import stop_asked, stoppable
+from pyomo_nrb._modeling.shortcuts import without_collection
 from pyomo_nrb._transformations.workspace import Settings, Workspace
 
 logger = logging.getLogger(__name__)

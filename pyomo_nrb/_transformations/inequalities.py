@@ -7,7 +7,7 @@ import logging
 from pyomo.core import Any as AnySet
 from pyomo.core import Constraint
 
-from pyomo_nrb._numerics.strong_duality import strong_duality
+from pyomo_nrb._formulations.strong_duality import strong_duality
 from pyomo_nrb._transformations.workspace import Workspace, combine
 
 logger = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_nrb._modeling.block import GUARD
 from pyomo_nrb._problem.system import follower_dual
 from pyomo_nrb._transformations.conditions import dual_bounds, write_kkt
-from pyomo_nrb._transformations.general.optimality import link_duals, write_optimality
+from pyomo_nrb._transformations.convex.optimality import link_duals, write_optimality
 from pyomo_nrb._transformations.inequalities import add_strong_duality
 from pyomo_nrb._transformations.workspace import UNDERIVED, Workspace, row_sums
 

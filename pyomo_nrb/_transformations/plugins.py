@@ -12,14 +12,14 @@ from pyomo.core import Transformation, TransformationFactory
 from pyomo.core.base.component import ComponentBase
 
 from pyomo_nrb._errors import OptionError
+from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._modeling.generated import GeneratedBlock
-from pyomo_nrb._modeling.reader import read_model
 from pyomo_nrb._options import configure
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
+from pyomo_nrb._transformations.convex.products import linearise_terms
 from pyomo_nrb._transformations.disjunctive import Disjunctive
 from pyomo_nrb._transformations.editing import all_or_nothing, edit, remember_logic
-from pyomo_nrb._transformations.general.products import linearise_terms
 from pyomo_nrb._transformations.indicator import encode
 from pyomo_nrb._transformations.kkt import add_optimality
 from pyomo_nrb._transformations.robustness import Formulation, add_robustness

@@ -18,12 +18,12 @@ from pyomo.core import Any as AnySet
 from pyomo.core import Block, Constraint, Objective, Var
 
 from pyomo_nrb._errors import ModelError
+from pyomo_nrb._formulations.bounds import binding_part
 from pyomo_nrb._modeling.convex.sizes import unit_of
-from pyomo_nrb._numerics.bounds import binding_part
 from pyomo_nrb._problem.problem import Problem, Protected, Vector
 from pyomo_nrb._problem.system import System
 from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
-from pyomo_nrb._transformations.general.products import linearise_terms
+from pyomo_nrb._transformations.convex.products import linearise_terms
 from pyomo_nrb._transformations.kkt import add_optimality
 from pyomo_nrb._transformations.workspace import Workspace, combine
 

@@ -18,19 +18,19 @@ from pyomo.core import Any as AnySet
 from pyomo.core import Block, Constraint, Param, Var, quicksum
 from pyomo.core.expr.numvalue import is_constant
 
+from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._engines.stopping import indivisible
+from pyomo_nrb._engines.vertices import VERTEX_LIMIT
 from pyomo_nrb._errors import ModelError
+from pyomo_nrb._formulations.bounds import Bound, Extent
 from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.generated import GeneratedBlock
 from pyomo_nrb._modeling.guards import add_guard
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.bounds import Bound, Extent
-from pyomo_nrb._numerics.clock import Clock
-from pyomo_nrb._numerics.stopping import indivisible
-from pyomo_nrb._numerics.vertices import VERTEX_LIMIT
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Sparse, Vector
 from pyomo_nrb._problem.system import System, system_of
-from pyomo_nrb._transformations.watch import ChangedData, OpenDisjunctions
+from pyomo_nrb._transformations.readiness import ChangedData, OpenDisjunctions
 
 UNDERIVED = Bound(math.inf, "derive_bounds is off")
 _REMEDIES = {

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import FollowerNotConvexError, UnsupportedModelError
+from pyomo_nrb._formulations.bounds import Extent
 from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.convex.box import Box
 from pyomo_nrb._modeling.convex.form import Form, FormBuilder, Row, feasible_set
@@ -21,9 +23,7 @@ from pyomo_nrb._modeling.convex.sizes import implied_ranges, magnitudes, unit_of
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import bounds_of, describe, shorten
 from pyomo_nrb._modeling.walking import variables_in
-from pyomo_nrb._numerics import tolerances
-from pyomo_nrb._numerics.bounds import Extent
-from pyomo_nrb._numerics.clock import Clock
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.cones import Cone, SecondOrder
 from pyomo_nrb._problem.problem import Follower, Problem
 

@@ -1,0 +1,1 @@
+"""HiGHS, SCIP, Clarabel and cdd behind small array interfaces."""

@@ -1,0 +1,160 @@
+"""Solve a `Conic` with a solver made for it: HiGHS without cones, Clarabel with them."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pyomo_nrb._engines.clock import Clock, OutOfTime
+from pyomo_nrb._engines.lp import LPStatus
+from pyomo_nrb._engines.stopping import natively, stop_asked
+from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._problem import tolerances
+from pyomo_nrb._problem.conic import Conic
+from pyomo_nrb._problem.problem import Vector
+
+_Model = highspy.HighsModelStatus
+_FAR = 1e10
+# (what to aim for, what to accept, whether to equilibrate)
+_ATTEMPTS = ((1e-11, 1e-8, True), (1e-9, 1e-8, False), (1e-8, 1e-7, True))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    status: LPStatus
+    point: Vector
+    multipliers: Vector
+    """In the dual cones, with `gradient + matrix.T @ multipliers == 0`. Meaningless for integer problems."""
+
+
+def solve_conic(conic: Conic, clock: Clock) -> Solution:
+    size = max(np.abs(conic.cost).max(initial=0), (conic.factor.data**2).max(initial=0)) or 1.0
+    unit = dataclasses.replace(conic, cost=conic.cost / size, factor=conic.factor / math.sqrt(size))
+    found = None if conic.cones else _highs(unit, clock)
+    if found is None and not conic.integer.any():
+        found = _clarabel(unit, clock)
+    if found is None:
+        raise NumericalError("A follower's problem could not be solved accurately. Rescale the model.")
+    return dataclasses.replace(found, multipliers=found.multipliers * size)
+
+
+def run_highs(highs: Any) -> None:
+    """Run a long solve so that it can be stopped."""
+
+    def run() -> None:
+        highs.run()
+        highspy.Highs.resetGlobalScheduler(False)  # this thread's workers, which could deadlock its exit on Windows
+
+    highs.HandleUserInterrupt = True
+    natively(run, highs.cancelSolve)
+
+
+def _without_point(status: LPStatus) -> Solution:
+    return Solution(status, np.zeros(0), np.zeros(0))
+
+
+def _highs(conic: Conic, clock: Clock) -> Solution | None:
+    (m, n), highs = conic.matrix.shape, highspy.Highs()
+    if not n:
+        holds = (conic.limits >= 0).all() and not conic.limits[conic.equality].any()
+        return Solution(LPStatus.OPTIMAL if holds else LPStatus.INFEASIBLE, np.zeros(0), np.zeros(m))
+    sizes = np.zeros(m)
+    np.maximum.at(sizes, np.repeat(np.arange(m), np.diff(conic.matrix.indptr)), np.abs(conic.matrix.data))
+    # Rows are only scaled up: a tolerance must not be looser than it is in the user's own units.
+    sizes = np.where(sizes > tolerances.LP, np.minimum(sizes, 1), 1)
+    matrix, limits = sparse.csr_array(sparse.diags(1 / sizes) @ conic.matrix), conic.limits / sizes
+    options = {
+        "output_flag": False,
+        "time_limit": clock.remaining(),
+        "small_matrix_value": tolerances.NOISE,
+        "primal_feasibility_tolerance": tolerances.LP,
+        "dual_feasibility_tolerance": tolerances.LP,
+        "mip_feasibility_tolerance": tolerances.FEASIBLE,
+        "mip_rel_gap": 0.0,
+        "mip_abs_gap": tolerances.GAP,
+        "mip_heuristic_run_feasibility_jump": False,
+        "qp_regularization_value": 0.0,
+        "qp_iteration_limit": 1000 + 100 * (m + n),  # its active-set method can cycle
+    }
+    for name, setting in options.items():
+        highs.setOptionValue(name, setting)
+    free = np.full(n, math.inf)
+    highs.passModel(
+        *(n, m, matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0),
+        *(conic.cost, -free, free, np.where(conic.equality, limits, -math.inf), limits),
+        *(matrix.indptr, matrix.indices, matrix.data, conic.integer.astype(np.int32)),
+    )
+    if conic.factor.nnz:
+        hessian = sparse.csc_array(sparse.tril(conic.factor.T @ conic.factor))
+        highs.passHessian(
+            n, hessian.nnz, int(highspy.HessianFormat.kTriangular), hessian.indptr, hessian.indices, hessian.data
+        )
+    if conic.integer.any():
+        run_highs(highs)
+    else:
+        highs.run()
+    status = highs.getModelStatus()
+    if status in (_Model.kTimeLimit, _Model.kInterrupt):
+        raise stop_asked() or OutOfTime
+    if status == _Model.kOptimal:
+        solution = highs.getSolution()
+        found = Solution(LPStatus.OPTIMAL, np.array(solution.col_value), -np.array(solution.row_dual) / sizes)
+        if conic.integer.any():
+            return dataclasses.replace(found, point=np.where(conic.integer, np.round(found.point), found.point))
+        return found if not conic.factor.nnz or _is_stationary(conic, found) else None
+    if conic.factor.nnz or status not in (_Model.kInfeasible, _Model.kUnbounded, _Model.kUnboundedOrInfeasible):
+        return None
+    # Presolve can take an unbounded problem for an infeasible one.
+    feasible = _highs(conic.towards(np.zeros(n)), clock) if conic.cost.any() else _without_point(LPStatus.INFEASIBLE)
+    if feasible is None or feasible.status is LPStatus.INFEASIBLE:
+        return feasible
+    return _without_point(LPStatus.UNBOUNDED)
+
+
+def _is_stationary(conic: Conic, solution: Solution) -> bool:
+    moved, multipliers = conic.around(solution.point), solution.multipliers
+    allowed = tolerances.FEASIBLE * max(1, np.abs(multipliers).max(initial=0))
+    faults = (
+        np.abs(moved.cost + conic.matrix.T @ multipliers),
+        np.where(conic.equality, np.abs(moved.limits), -np.minimum(moved.limits, multipliers)),
+        np.abs(moved.limits * multipliers),
+    )
+    return all(fault.max(initial=0) <= allowed for fault in faults)
+
+
+def _clarabel(conic: Conic, clock: Clock) -> Solution | None:
+    count = len(conic.equality)
+    order = np.argsort(~conic.equality, kind="stable")
+    equalities = int(conic.equality.sum())
+    cones: list[Any] = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(count - equalities)]
+    blocks = [sparse.csr_array((np.ones(count), (np.arange(count), order)), (count, count))]
+    for cone, span in conic.spans():
+        name, arguments, onto = cone.in_clarabel(conic.limits[span])
+        cones.append(getattr(clarabel, name)(*arguments))
+        blocks.append(sparse.csr_array(onto))
+    turn = sparse.csr_array(sparse.block_diag(blocks))
+    hessian = sparse.csc_matrix(sparse.triu(conic.factor.T @ conic.factor))
+    matrix = sparse.csc_matrix(turn @ conic.matrix)
+    for aim, accept, equilibrate in _ATTEMPTS:
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.time_limit, settings.equilibrate_enable = False, clock.remaining(), equilibrate
+        for name in ("tol_feas", "tol_gap_abs", "tol_gap_rel"):
+            setattr(settings, name, aim)
+            setattr(settings, f"reduced_{name}", accept)
+        result = clarabel.DefaultSolver(hessian, conic.cost, matrix, turn @ conic.limits, cones, settings).solve()
+        status = str(result.status)
+        if status in ("Solved", "AlmostSolved"):
+            # A logarithm grows without limit but along no ray, so Clarabel just stops far out.
+            if np.abs(result.x).max(initial=0) > _FAR * np.abs(conic.limits).max(initial=1):
+                return _without_point(LPStatus.UNBOUNDED)
+            return Solution(LPStatus.OPTIMAL, np.array(result.x), turn.T @ np.array(result.z))
+        if status in ("PrimalInfeasible", "DualInfeasible"):
+            return _without_point(LPStatus.INFEASIBLE if status == "PrimalInfeasible" else LPStatus.UNBOUNDED)
+    return None

@@ -1,1 +1,0 @@
-"""Region branching: an exact search with LPs alone. docs/methods.md describes it."""

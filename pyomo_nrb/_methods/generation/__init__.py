@@ -1,1 +1,0 @@
-"""Solve a relaxation, and cut its solution off with the responses that refute it."""

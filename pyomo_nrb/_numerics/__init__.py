@@ -1,1 +1,0 @@
-"""LPs, adversaries, vertices and bounds. Nothing here imports Pyomo."""

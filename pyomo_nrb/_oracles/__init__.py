@@ -1,0 +1,1 @@
+"""At a fixed decision: each follower's response, and its worst one for a row."""

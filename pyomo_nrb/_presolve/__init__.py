@@ -1,0 +1,1 @@
+"""Steps that restate a problem, each able to map a point back."""

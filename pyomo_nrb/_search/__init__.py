@@ -1,0 +1,1 @@
+"""One tree over one relaxation, with handlers and heuristics."""

@@ -1,0 +1,1 @@
+"""The check of a point, in the user's units."""

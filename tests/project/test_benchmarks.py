@@ -1,0 +1,102 @@
+"""The benchmark scripts run, agree with themselves, and resume."""
+
+import importlib
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+
+
+@pytest.fixture
+def library(shared, tmp_path):
+    for path in shared.glob("instances/general/**/miblp_20_20_50_0110_5_1.*"):
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    return tmp_path
+
+
+def run(script, *arguments):
+    command = [sys.executable, BENCHMARKS / script, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    return importlib.import_module
+
+
+def test_the_speed_benchmark_checks_saves_and_reprints(library, script, monkeypatch, capsys):
+    def speed(*arguments):
+        monkeypatch.setattr(sys, "argv", ["speed.py", *map(str, arguments)])
+        return script("speed").main(), capsys.readouterr().out
+
+    # No answer can match this optimum, so the run must fail.
+    (library / "optima.csv").write_text("instance,moved,delta,status,objective\nmiblp_20_20_50_0110_5_1,6,,optimal,1\n")
+    status, output = speed(library, "--only", "optimistic", "--save", library / "saved.json")
+    assert status == 1 and "_5_1+6: default is wrong" in output and "failed answers: 1 of 4" in output
+    assert speed("--load", library / "saved.json", "--plot", library / "profile.png") == (status, output)
+    assert (library / "profile.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("source", [("xu_wang", 5, 5), ("network", 0, 16, 4, 2)])
+def test_plain_region_branching_agrees_where_robustness_binds(script, monkeypatch, source):
+    contenders = script("contenders")
+
+    def optimum(method, delta):
+        request = {"source": source, "delta": delta, "method": method, "cap": 60}
+        return contenders.solve(contenders.build(request), request)[0].objective
+
+    optimistic, robust = optimum("default", None), optimum("default", 2)
+    monkeypatch.setitem(contenders.METHODS, "branch", script("plain").solve)
+    assert optimum("plain", 2) == pytest.approx(robust, rel=1e-6) and robust > optimistic + 0.1
+
+
+def test_a_verified_point_refutes_a_claim_and_a_cap_bounds_a_ratio(script):
+    answers = {
+        "right": [1, 1, True],
+        "worse": [2, 2, True],
+        "unchecked": [0, 0, False],
+        "none": [None, math.inf, False],
+    }
+    runs = [{"method": method, "answers": [answer]} for method, answer in answers.items()]
+    script("speed_runs").judge(runs, [None])
+    assert [run["method"] for run in runs if not run["wrong"]] == ["right"]
+    capped = {"status": "time_limit", "seconds": 20, "solver_seconds": 10}
+    ratios = script("speed_summary").ratios([capped], [{"status": "optimal", "seconds": 1}])
+    assert ratios == ["at least 20.0", "at least 10.0", "at least 20.0"]
+
+
+def test_a_worker_that_hangs_is_stopped_and_replaced(script):
+    code = (
+        f"import sys, time; sys.path.insert(0, {str(BENCHMARKS)!r}); from workers import serve;"
+        "serve(lambda r: None, lambda m, r: time.sleep(r['sleep']), lambda m, r: {'status': 'optimal'})"
+    )
+    brief = {"sleep": 0, "cap": 60}
+    worker = script("workers").Worker([sys.executable, "-c", code], brief, grace=0)
+    try:
+        assert worker.run({"sleep": 600, "cap": 0.1})["status"] == "time_limit"
+        assert worker.run(brief)["status"] == "optimal"
+    finally:
+        worker.close()
+
+
+def test_the_reproduction_resumes(library):
+    arguments = (library, "--out", library / "out", "--cap", "0.3", "--every", "2")
+    assert "| ALTMIPS | branch |" in run("paper.py", *arguments)
+    log = library / "out/runs.jsonl"
+    lines = log.read_text().splitlines()
+    log.write_text("\n".join(lines[:-1]) + "\n" + lines[-1][:20])
+    run("paper.py", *arguments)
+    resumed = log.read_text().splitlines()
+    assert (resumed[:-1], len(resumed)) == (lines[:-1], len(lines))
+    assert (library / "out/solved.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_benchmarks_of_other_followers(library):
+    assert "| QP | 2 |" in run("followers.py", "convex", "--sizes", "2", "--seeds", "1", "--cap", "2")
+    assert "Disagreements: 0" in run("followers.py", "tolls", "--sizes", "6", "--seeds", "1", "--groups", "2")
+    assert "| All | 1/1 |" in run("followers.py", "integer", library)
