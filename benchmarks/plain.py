@@ -25,7 +25,8 @@ from pyomo_nrb._methods.task import Task
 from pyomo_nrb._oracles.linear_moves import Responses
 from pyomo_nrb._oracles.regions import optimal_region
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Problem, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._problem.status import Status
 
 Row = tuple[Vector, float]

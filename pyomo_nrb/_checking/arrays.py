@@ -13,8 +13,8 @@ from pyomo_nrb._modeling.convex.form import Form
 from pyomo_nrb._modeling.convex.function import Function, is_number
 from pyomo_nrb._modeling.expressions import quietly, shorten
 from pyomo_nrb._modeling.reading import evaluate
+from pyomo_nrb._problem.arrays import Sparse, Vector
 from pyomo_nrb._problem.conic import Conic
-from pyomo_nrb._problem.problem import Sparse, Vector
 
 
 def numbers(expressions: Sequence[Any]) -> Vector:

@@ -18,7 +18,7 @@ from pyomo_nrb._modeling.convex.function import Function, is_number
 from pyomo_nrb._modeling.convex.program import Program
 from pyomo_nrb._oracles.conic_moves import Adversary, cost_of, is_bounded, repaired
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._verification.check import Optimality
 
 _CLEAR = 1e-6

@@ -18,7 +18,7 @@ from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.convex.program import Program
 from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._verification.check import Optimality
 
 _SECONDS = 120.0  # a global search over unbounded variables may never end

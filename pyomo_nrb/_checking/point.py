@@ -15,7 +15,8 @@ from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import NumericalError, UnsupportedModelError
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._presolve.scaling import Scaled
-from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._verification.check import Check, Optimality, WorstCase, check_point
 
 

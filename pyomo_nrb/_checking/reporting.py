@@ -14,7 +14,8 @@ from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._presolve.scaling import Scaled
-from pyomo_nrb._problem.problem import Problem, Protected, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Problem, Protected
 from pyomo_nrb._verification.check import Check, WorstCase
 
 

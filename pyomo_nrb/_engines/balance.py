@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_nrb._problem.problem import Indices, Vector
+from pyomo_nrb._problem.arrays import Indices, Vector
 
 _SWEEPS = 50
 

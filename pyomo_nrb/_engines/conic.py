@@ -17,8 +17,8 @@ from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._engines.stopping import natively, stop_asked
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.conic import Conic
-from pyomo_nrb._problem.problem import Vector
 
 _Model = highspy.HighsModelStatus
 _FAR = 1e10

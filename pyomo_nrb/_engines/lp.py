@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Indices, Sparse, Vector
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
 
 
 class LPStatus(enum.Enum):

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._problem.problem import Indices, Mask, Vector
+from pyomo_nrb._problem.arrays import Indices, Mask, Vector
 
 Table = NDArray[Any]
 

@@ -17,7 +17,7 @@ from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._engines.pivoting import InDoubt, Table, TooManyBases, walk
 from pyomo_nrb._errors import VertexLimitError
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Indices, Mask, Vector
+from pyomo_nrb._problem.arrays import Indices, Mask, Vector
 from pyomo_nrb._problem.system import Dual
 
 logger = logging.getLogger(__name__)

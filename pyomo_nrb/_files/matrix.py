@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._files.text import Text, quoted
-from pyomo_nrb._problem.problem import Mask, Sparse, Vector
+from pyomo_nrb._problem.arrays import Mask, Sparse, Vector
 
 NOT_LINEAR = "Only linear instances, with continuous and integer variables, are read."
 

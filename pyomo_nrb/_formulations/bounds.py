@@ -15,7 +15,8 @@ from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._engines.vertices import dual_vertices
 from pyomo_nrb._errors import NumericalError, VertexLimitError
 from pyomo_nrb._presolve.scaling import scale
-from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Indices, Mask, Problem, Sparse, Vector, linear_system
+from pyomo_nrb._problem.arrays import Indices, Mask, Sparse, Vector
+from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Problem, linear_system
 from pyomo_nrb._problem.system import Dual, System
 
 _PADDING = 1e-6  # far above the LPs' own error, so that a bound is never too small

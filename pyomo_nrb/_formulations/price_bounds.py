@@ -11,7 +11,8 @@ from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._formulations.bounds import Bound, Extent, independent_parts, multiplier_bounds, polyhedron_maxima
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Mask, Sparse, Vector, linear_system, polyhedron
+from pyomo_nrb._problem.arrays import Mask, Sparse, Vector
+from pyomo_nrb._problem.problem import linear_system, polyhedron
 from pyomo_nrb._problem.system import Dual
 
 

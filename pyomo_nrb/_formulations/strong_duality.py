@@ -15,7 +15,8 @@ from scipy import sparse
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._formulations.bounds import Extent
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Follower, Problem, Vector, linear_system
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Follower, Problem, linear_system
 from pyomo_nrb._problem.system import System, follower_dual, leader_part
 
 _ROUNDS = 50

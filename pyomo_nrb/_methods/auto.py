@@ -10,7 +10,7 @@ from pyomo_nrb._methods import branch, responses
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.reformulation import expansion
 from pyomo_nrb._methods.task import Task
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.status import Status
 from pyomo_nrb._problem.tolerances import VERIFY
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT

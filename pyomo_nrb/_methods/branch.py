@@ -14,7 +14,7 @@ from pyomo_nrb._methods.diagnosis import blame
 from pyomo_nrb._methods.outcome import Outcome, shown_gap
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.status import Status
 from pyomo_nrb._search.tree import Search
 

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.status import Status
 
 

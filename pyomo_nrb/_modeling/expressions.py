@@ -64,20 +64,20 @@ def _parts(expression: Any) -> tuple[tuple[float, ...], tuple[Any, ...], Any, fl
     terms = plain_terms(expression)
     if terms is not None and all(terms[0]) and len(set(map(id, terms[1]))) == len(terms[1]):
         return *terms, None, 0.0
-    form = _expanded(expression)
+    form = expanded(expression)
     return form.linear_coefs, form.linear_vars, form.nonlinear_expr, form.constant
 
 
-def _expanded(expression: Any) -> Any:
+def expanded(expression: Any, quadratic: bool = False) -> Any:
     """Pyomo's standard form. Given a power whose base vanishes, as `(0 * y) ** 2` does, Pyomo evaluates y."""
     try:
-        return standard_form(expression, quadratic=False)
+        return standard_form(expression, quadratic)
     except ValueError:
         blank = [v for v in variables_in(expression, include_fixed=False) if v.value is None]
     try:
         for variable in blank:
             variable.set_value(1.0, skip_validation=True)
-        return standard_form(expression, quadratic=False)
+        return standard_form(expression, quadratic)
     finally:
         for variable in blank:
             variable.set_value(None)

@@ -18,6 +18,7 @@ from pyomo_nrb._modeling.disjuncts import inside, restrictions
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, describe, linear_form, number, quietly
 from pyomo_nrb._modeling.layout import Layout
+from pyomo_nrb._modeling.nonlinear import with_nonlinear_parts
 from pyomo_nrb._modeling.ownership import LEADER, Ownership
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.shortcuts import without_collection
@@ -27,7 +28,7 @@ from pyomo_nrb._problem.problem import Follower, Protected
 
 def read_model(model: Any) -> Reading:
     with quietly(), without_collection():
-        return _Reader(Ownership(model)).read(model)
+        return with_nonlinear_parts(_Reader(Ownership(model)).read(model))
 
 
 def read_copy(model: Any) -> Reading:

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, range_of
 from pyomo_nrb._modeling.shortcuts import names_of
-from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Indices, Problem, Protected, Vector
+from pyomo_nrb._problem.arrays import Indices, Vector
+from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Problem, Protected
 
 
 class Layout:

@@ -17,7 +17,8 @@ from pyomo_nrb._modeling.convex.program import Program
 from pyomo_nrb._modeling.duals import duals_of
 from pyomo_nrb._modeling.expressions import describe, quietly, shorten
 from pyomo_nrb._modeling.walking import variables_in
-from pyomo_nrb._problem.problem import Indices, Problem, Protected, Vector
+from pyomo_nrb._problem.arrays import Indices, Vector
+from pyomo_nrb._problem.problem import Problem, Protected
 
 _NUDGE = 1e-13
 
@@ -55,18 +56,22 @@ class Reading:
     @cached_property
     def programs(self) -> dict[int, Program]:
         """The followers that are not plain linear programs, by position."""
-        general = [(j, follower) for j, follower in enumerate(self.problem.followers) if not follower.linear]
-        sources = [*self.columns, *[None] * (self.problem.epigraph is not None), *self.constraints] if general else []
-        return {
-            j: Program(self.problem, follower, self.followers[j], self.follower_objectives[j], sources)
-            for j, follower in general
-        }
+        return {j: self.program(j) for j, follower in enumerate(self.problem.followers) if not follower.linear}
+
+    def program(self, j: int) -> Program:
+        follower = self.problem.followers[j]
+        return Program(self.problem, follower, self.followers[j], self.follower_objectives[j], self._sources)
+
+    @cached_property
+    def _sources(self) -> list[Any]:
+        return [*self.columns, *[None] * (self.problem.epigraph is not None), *self.constraints]
 
     @cached_property
     def used_duals(self) -> list[tuple[int, Any, Any]]:
         """The multipliers that the leader uses: (follower, constraint, variable)."""
-        used = set(map(id, self.variables)) if self.programs else set()
-        pairs = ((j, c, v) for j in self.programs for c, v in duals_of(self.followers[j]).variables.items())
+        general = [j for j, follower in enumerate(self.problem.followers) if not follower.linear]
+        used = set(map(id, self.variables)) if general else set()
+        pairs = ((j, c, v) for j in general for c, v in duals_of(self.followers[j]).variables.items())
         return [pair for pair in pairs if id(pair[2]) in used or pair[2].fixed]
 
     def is_plain(self, j: int) -> bool:

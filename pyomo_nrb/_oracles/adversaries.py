@@ -12,8 +12,9 @@ import numpy as np
 from pyomo_nrb._oracles.linear_moves import Responses, Room
 from pyomo_nrb._oracles.regions import Region, optimal_region
 from pyomo_nrb._problem import tolerances
+from pyomo_nrb._problem.arrays import Indices, Vector
 from pyomo_nrb._problem.cuts import Cut, normalised
-from pyomo_nrb._problem.problem import Indices, Problem, Vector
+from pyomo_nrb._problem.problem import Problem
 
 _FEW = 2
 _MOST_GUESSED = 1e6  # multipliers in all

@@ -13,9 +13,9 @@ from pyomo_nrb._engines.conic import Solution, solve_conic
 from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
+from pyomo_nrb._problem.arrays import Sparse, Vector
 from pyomo_nrb._problem.cones import Rotated
 from pyomo_nrb._problem.conic import Conic
-from pyomo_nrb._problem.problem import Sparse, Vector
 
 _BINDING = 1e-4  # an interior-point method leaves about 1e-5 in a multiplier that should be zero
 _RANK = 1e-5

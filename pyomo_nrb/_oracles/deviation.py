@@ -11,7 +11,8 @@ from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._oracles.linear_moves import Responses, Room
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Problem, Protected, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Problem, Protected
 
 _NEWTON_STEPS = 1000
 

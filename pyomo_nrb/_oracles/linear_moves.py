@@ -17,7 +17,8 @@ from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Follower, Indices, Problem, Sparse, Vector
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
+from pyomo_nrb._problem.problem import Follower, Problem
 
 _Entries = tuple[Indices, Indices, Vector]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_nrb._oracles.linear_moves import Responses, Room
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Indices, Vector
+from pyomo_nrb._problem.arrays import Indices, Vector
 
 
 @dataclass(frozen=True, eq=False)

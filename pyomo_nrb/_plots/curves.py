@@ -15,7 +15,7 @@ from pyomo_nrb._modeling.convex.function import Function, is_number
 from pyomo_nrb._modeling.convex.rules import Rules
 from pyomo_nrb._modeling.expressions import shorten
 from pyomo_nrb._modeling.walking import standard_form
-from pyomo_nrb._problem.problem import Mask, Vector
+from pyomo_nrb._problem.arrays import Mask, Vector
 
 CLOSE, TINY = 1e-9, 1e-16
 """Numbers this near each other are equal: relatively, or absolutely, which is all that a search can tell near 0."""

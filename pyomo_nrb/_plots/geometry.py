@@ -25,7 +25,7 @@ from pyomo_nrb._plots.canvas import (
 from pyomo_nrb._plots.curves import Span
 from pyomo_nrb._plots.plane import Plane
 from pyomo_nrb._plots.survey import Limits, Window, frame, sample, shapes
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 
 # By field of `Slices`, from the back: the label, the colour of an area, and the colour and width of a line.
 _SETS = {

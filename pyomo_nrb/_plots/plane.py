@@ -15,7 +15,7 @@ from pyomo_nrb._modeling.convex.rules import Rules
 from pyomo_nrb._modeling.expressions import bounds_of, describe
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._plots.curves import CLOSE, TINY, Curve, Span
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 
 
 class Slices(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_nrb._modeling.expressions import bounds_of
 from pyomo_nrb._plots.curves import CLOSE, Span
 from pyomo_nrb._plots.plane import Plane, Slices
-from pyomo_nrb._problem.problem import Mask, Vector
+from pyomo_nrb._problem.arrays import Mask, Vector
 
 Limits = tuple[float, float]
 

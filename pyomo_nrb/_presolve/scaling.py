@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_nrb._engines.balance import balance
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Indices, Mask, Problem, Vector
+from pyomo_nrb._problem.arrays import Indices, Mask, Vector
+from pyomo_nrb._problem.problem import Problem
 
 _FAR = 1e5
 _RESIDUE = 1e-11

@@ -1,4 +1,4 @@
-"""A follower's problem at one decision of the leader."""
+"""A convex follower's problem as rows and cones: for every decision of the leader, and at one."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pyomo_nrb._problem.arrays import Indices, Mask, Sparse, Vector
 from pyomo_nrb._problem.cones import Cone
-from pyomo_nrb._problem.problem import Mask, Sparse, Vector
+from pyomo_nrb._problem.expression import Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +71,52 @@ class Conic:
             equality=self.equality[lines[: len(self.equality)]],
             cones=tuple(cone for cone, span in self.spans() if lines[span.start]),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """Functions `slopes @ z + constants` of a follower's variables, some of whose numbers the leader moves."""
+
+    slopes: Sparse
+    constants: Vector
+    moving_slopes: dict[int, Expression]
+    """By position in `slopes.data`."""
+    moving_constants: dict[int, Expression]
+
+    def at(self, values: list[float]) -> tuple[Sparse, Vector]:
+        slopes, constants = self.slopes.copy() if self.moving_slopes else self.slopes, self.constants.copy()
+        for numbers, moving in ((slopes.data, self.moving_slopes), (constants, self.moving_constants)):
+            for position, expression in moving.items():
+                numbers[position] = expression.at(values)
+        return slopes, constants
+
+
+@dataclass(frozen=True, eq=False)
+class ConicProgram:
+    """Minimise `cost` plus half the sum of the squares of `squares`, with `lines` as the slacks of a `Conic`.
+
+    Its variables are the follower's columns, then auxiliary ones.
+    """
+
+    cost: Affine
+    squares: Affine
+    lines: Affine
+    equality: Mask
+    cones: tuple[Cone, ...]
+    auxiliary: tuple[Expression, ...]
+    """The value of each auxiliary variable that a point of the problem implies."""
+    unit: float
+    """Of the cost, in the user's units."""
+    rows: Indices
+    """Per line: the problem's row that it states one side of, or -1."""
+    rates: Vector
+    """Per line: by how much the least cost falls, per unit of its multiplier, as that row's bound rises."""
+
+    def at(self, point: Vector) -> Conic | None:
+        """Without integrality. None if a coefficient is undefined at this decision."""
+        values = point.tolist()
+        (matrix, limits), (factor, offset) = self.lines.at(values), self.squares.at(values)
+        cost = self.cost.at(values)[0].toarray()[0] + factor.T @ offset
+        if not np.isfinite(cost.sum() + limits.sum() + matrix.data.sum()):
+            return None
+        return Conic(cost, factor, -matrix, limits, self.equality, self.cones, np.zeros(len(cost), dtype=bool))

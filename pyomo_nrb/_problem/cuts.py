@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 
 
 @dataclass(frozen=True, eq=False, slots=True)

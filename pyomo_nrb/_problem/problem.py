@@ -1,6 +1,9 @@
-"""A linear near-optimal robust bilevel problem.
+"""A near-optimal robust bilevel problem, as numbers.
 
-The columns w stack the leader's variables (the paper's x) and each follower's optimal response (v).
+The columns w stack the leader's variables (the paper's x), each follower's optimal response (v), and one column for
+the nonlinear part of each row or objective, which `Problem.terms` defines. So the rows are always linear, and
+without the definitions they are a relaxation.
+
 A *quantity* is a column or a row activity: quantity i < n is w[i], and quantity n + r is (matrix @ w)[r].
 Every constraint is a bound on a quantity, and every objective is minimised.
 
@@ -11,32 +14,64 @@ G x + H z <= q, for each feasible z with d z <= d v + delta.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-Vector: TypeAlias = NDArray[np.float64]
-Indices: TypeAlias = NDArray[np.intp]
-Mask: TypeAlias = NDArray[np.bool_]
-Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no annotations
+from pyomo_nrb._problem.arrays import Indices, Mask, Sparse, Vector
+from pyomo_nrb._problem.conic import ConicProgram
+from pyomo_nrb._problem.terms import Terms
 
 EPIGRAPH = "worst objective"
 """The name of the column that a robust objective adds."""
 
 
+@dataclass(frozen=True)
+class Multiplier:
+    """A multiplier that the leader uses: `factor` times the rate at which the follower's least cost changes with
+    the bounds of `row`."""
+
+    row: int
+    factor: float
+    column: int | None
+    value: float = 0.0
+    """What the leader has fixed it to, if it has no column."""
+
+
 @dataclass(frozen=True, eq=False)
 class Follower:
+    """If it is `polyhedral`, it minimises `(cost + prices @ w) @ y + y @ hessian @ y / 2` over its `columns` y."""
+
     name: str
     columns: Indices
     rows: Indices
     cost: Vector
-    """Over `columns`."""
     delta: float | None
     """In [0, inf]; None where the leader trusts the optimal response."""
     linear: bool = True
-    """False if the arrays hold only a relaxation of it: it has nonlinear terms, prices or integer variables."""
+    """Whether it is a plain linear program: continuous, with `cost` alone, no multiplier that the leader uses, and no
+    nonlinear term that holds its variables in a protected row."""
+    prices: Sparse | None = None
+    """Its columns by all columns, with entries in the leader's alone."""
+    hessian: Sparse | None = None
+    polyhedral: bool = True
+    """Whether its cost is as above, and its rows are linear in its own variables, with constant coefficients."""
+    convex: bool = True
+    """Whether it is proven convex once integrality is dropped."""
+    term: int | None = None
+    """The column of its objective's nonlinear part, which it minimises `term_weight` times. If it is not
+    `polyhedral`, that adds to `cost @ y`; otherwise the fields above hold it already."""
+    term_weight: float = 1.0
+    conic: ConicProgram | None = None
+    """If it is convex but not polyhedral. It is always in the user's units."""
+    multipliers: tuple[Multiplier, ...] = ()
+
+    def slopes(self, point: Vector) -> Vector:
+        """The linear part of its cost at the leader's decision."""
+        return self.cost if self.prices is None else self.cost + self.prices @ point
+
+    def gradient(self, point: Vector) -> Vector:
+        return self.slopes(point) if self.hessian is None else self.slopes(point) + self.hessian @ point[self.columns]
 
 
 @dataclass(frozen=True)
@@ -65,6 +100,9 @@ class Problem:
     objective_offset: float = 0.0
     epigraph: Protected | None = None
     """With a robust objective: the last row, which keeps the last column above the leader's cost."""
+    terms: Terms | None = None
+    has_logic: bool = False
+    """Whether the leader has further constraints, such as disjunctions, that only the model holds."""
 
     @property
     def width(self) -> int:
@@ -72,6 +110,21 @@ class Problem:
 
     def quantities(self, point: Vector) -> Vector:
         return np.concatenate([point, self.matrix @ point])
+
+    def completed(self, point: Vector) -> Vector:
+        """A copy in which the terms' columns have their true values."""
+        point = point.copy()
+        if self.terms is not None:
+            point[self.terms.columns] = self.terms.values(point)
+        return point
+
+    def gradient(self, normal: Vector, point: Vector) -> Vector:
+        """Of `normal @ w`, with each quadratic term counted through the columns in it."""
+        if self.terms is None:
+            return normal
+        gradient = normal + self.terms.gradient(normal[self.terms.columns], point)
+        gradient[self.terms.columns[self.terms.quadratic]] = 0
+        return gradient
 
     def objective(self, cost: float) -> float:
         """A value of `cost @ w` in the user's sense and units."""

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_nrb._problem.problem import Follower, Indices, Mask, Problem, Sparse, Vector
+from pyomo_nrb._problem.arrays import Indices, Mask, Sparse, Vector
+from pyomo_nrb._problem.problem import Follower, Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
 from pyomo_nrb._problem.cuts import Cut
-from pyomo_nrb._problem.problem import Indices, Sparse, Vector
 
 States: TypeAlias = NDArray[np.int8]
 RELEASED, OPEN, TIGHT = 0, 1, 2

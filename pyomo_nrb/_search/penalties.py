@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Mask, Sparse, Vector
+from pyomo_nrb._problem.arrays import Mask, Sparse, Vector
 
 _DISTRUST = 1e-6  # the share that is taken off a penalty for rounding error
 

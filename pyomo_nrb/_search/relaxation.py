@@ -11,8 +11,9 @@ from scipy import sparse
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
 from pyomo_nrb._problem.cuts import Cut
-from pyomo_nrb._problem.problem import Indices, Problem, Sparse, Vector
+from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._search.nodes import TIGHT, Node, Relaxed
 from pyomo_nrb._search.penalties import Cone
 

@@ -15,7 +15,8 @@ from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._oracles.adversaries import Adversaries
 from pyomo_nrb._oracles.linear_moves import Responses
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Problem, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._problem.status import Status
 from pyomo_nrb._search.handlers import regions as branching
 from pyomo_nrb._search.handlers.clauses import Optimality

@@ -20,7 +20,7 @@ from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.status import Status
 
 Values = list[tuple[Any, Any]]

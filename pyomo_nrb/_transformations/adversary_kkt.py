@@ -9,7 +9,7 @@ from pyomo.core import Constraint, Var
 from scipy import sparse
 
 from pyomo_nrb._formulations.bounds import Bound, Extent, at_copy, nearness, with_response
-from pyomo_nrb._problem.problem import Sparse, Vector
+from pyomo_nrb._problem.arrays import Sparse, Vector
 from pyomo_nrb._problem.system import adversary_dual
 from pyomo_nrb._transformations.conditions import dual_bounds, write_kkt
 from pyomo_nrb._transformations.convex.adversary import ConvexAdversaryKKT

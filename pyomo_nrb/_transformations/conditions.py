@@ -12,7 +12,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from scipy import sparse
 
 from pyomo_nrb._formulations.bounds import Bound, multiplier_bounds
-from pyomo_nrb._problem.problem import Indices, Mask
+from pyomo_nrb._problem.arrays import Indices, Mask
 from pyomo_nrb._problem.system import Dual
 from pyomo_nrb._transformations.workspace import UNDERIVED, Workspace, row_sums
 

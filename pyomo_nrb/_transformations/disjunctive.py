@@ -11,7 +11,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_nrb._engines.vertices import dual_vertices
 from pyomo_nrb._formulations.bounds import attainable
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.system import adversary_dual
 from pyomo_nrb._transformations.convex.prices import InPlaceOfVertices
 from pyomo_nrb._transformations.robustness import Duty, Formulation

@@ -20,7 +20,8 @@ from pyomo.core import Block, Constraint, Objective, Var
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._formulations.bounds import binding_part
 from pyomo_nrb._modeling.convex.sizes import unit_of
-from pyomo_nrb._problem.problem import Problem, Protected, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Problem, Protected
 from pyomo_nrb._problem.system import System
 from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
 from pyomo_nrb._transformations.convex.products import linearise_terms

@@ -28,7 +28,7 @@ from pyomo_nrb._modeling.generated import GeneratedBlock
 from pyomo_nrb._modeling.guards import add_guard
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Sparse, Vector
+from pyomo_nrb._problem.arrays import Sparse, Vector
 from pyomo_nrb._problem.system import System, system_of
 from pyomo_nrb._transformations.readiness import ChangedData, OpenDisjunctions
 

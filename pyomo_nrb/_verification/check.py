@@ -14,7 +14,8 @@ from pyomo_nrb._oracles.deviation import is_bounded
 from pyomo_nrb._oracles.linear_moves import Responses
 from pyomo_nrb._presolve.scaling import Scaled
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Mask, Protected, Vector
+from pyomo_nrb._problem.arrays import Mask, Vector
+from pyomo_nrb._problem.problem import Protected
 
 _UNMOVED = 1e-2
 

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._methods.reformulation.single_level import Iterate, SingleLevel
-from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.convex.prices import PriceCertificate, has_linear_certificate
 from pyomo_nrb._transformations.robustness import new_duty
 

@@ -18,7 +18,8 @@ from pyomo_nrb._checking.arrays import affine, dense, numbers
 from pyomo_nrb._modeling.convex.function import times
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.convex.cuts import Cuts, Option
 from pyomo_nrb._transformations.robustness import Duty
 from pyomo_nrb._transformations.workspace import Workspace

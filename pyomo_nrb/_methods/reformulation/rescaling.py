@@ -22,7 +22,7 @@ from pyomo_nrb._modeling.block import override
 from pyomo_nrb._modeling.extraction import read_copy, read_model
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._presolve.scaling import scale
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._transformations.workspace import combine, row_sums
 
 _SPREAD = 2.0**13  # between the units of the columns and rows, and 1

@@ -22,7 +22,7 @@ from pyomo_nrb._modeling.convex.function import Function, constant, is_number, t
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.system import Dual
 from pyomo_nrb._transformations.convex.cuts import Option
 from pyomo_nrb._transformations.robustness import Duty

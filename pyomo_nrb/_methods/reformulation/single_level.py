@@ -24,7 +24,8 @@ from pyomo_nrb._methods.reformulation.solver_choice import nonlinear_parts, requ
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.cloning import ONE_THREAD
 from pyomo_nrb._modeling.extraction import read_copy
-from pyomo_nrb._problem.problem import Protected, Vector
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.convex.products import Products, linearise_terms
 from pyomo_nrb._transformations.indicator import Implication, encode
 from pyomo_nrb._transformations.kkt import add_optimality, open_follower

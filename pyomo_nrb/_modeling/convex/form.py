@@ -13,8 +13,9 @@ from pyomo_nrb._modeling.convex import atoms
 from pyomo_nrb._modeling.convex.box import Box
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number, is_zero, total
 from pyomo_nrb._modeling.convex.quadratics import as_squares, root
+from pyomo_nrb._problem.arrays import Sparse
 from pyomo_nrb._problem.cones import Cone
-from pyomo_nrb._problem.problem import Problem, Sparse, polyhedron
+from pyomo_nrb._problem.problem import Problem, polyhedron
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._oracles.linear_moves import Responses, Room
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.problem import Indices, Mask, Problem, Vector
+from pyomo_nrb._problem.arrays import Indices, Mask, Vector
+from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._search.nodes import OPEN, RELEASED, TIGHT, Children, Node, States, children
 from pyomo_nrb._search.relaxation import Outlook
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._oracles.adversaries import Adversaries, Move, Threat
 from pyomo_nrb._problem import tolerances
+from pyomo_nrb._problem.arrays import Indices, Vector
 from pyomo_nrb._problem.cuts import Cut, normalised
-from pyomo_nrb._problem.problem import Indices, Vector
 from pyomo_nrb._search.nodes import OPEN, RELEASED, Children, Node, children
 from pyomo_nrb._search.relaxation import Outlook, dense
 
