@@ -16,7 +16,7 @@ from pyomo_nrb._checking.point import Inspection
 from pyomo_nrb._checking.report import as_html
 from pyomo_nrb._checking.reporting import report_on
 from pyomo_nrb._engines.clock import Clock, OutOfTime
-from pyomo_nrb._engines.stopping import stoppable
+from pyomo_nrb._engines.stopping import releasing_highs, stoppable
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.block import override
 from pyomo_nrb._modeling.extraction import read_model
@@ -85,6 +85,7 @@ class _Bracket:
             yield max(1.0, 8 * self.low) if self.high == math.inf else (self.low + self.high) / 2
 
 
+@releasing_highs()
 def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
     """The largest delta at which the model is feasible, by one solve if the followers are linear.
 
@@ -196,6 +197,7 @@ def _make_delta_a_variable(copy: Copy) -> Any:
     return block.delta
 
 
+@releasing_highs()
 def decision_radius(model: Any, follower: Any = None) -> DecisionRadius:
     """How much deviation the model's current values can take, and which constraint breaks first.
 

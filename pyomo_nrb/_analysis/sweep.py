@@ -10,10 +10,12 @@ from typing import Any
 from pyomo_nrb._analysis.copies import Copy, Record, checked, chosen_followers
 from pyomo_nrb._analysis.gathering import gathered
 from pyomo_nrb._analysis.series import Series
+from pyomo_nrb._engines.stopping import releasing_highs
 from pyomo_nrb._errors import ModelError, OptionError
 from pyomo_nrb._modeling.extraction import read_model
 
 
+@releasing_highs()
 def sweep(
     model: Any,
     deltas: Iterable[float | None],

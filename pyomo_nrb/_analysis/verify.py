@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo_nrb._checking.report import Report
 from pyomo_nrb._checking.reporting import report_on
+from pyomo_nrb._engines.stopping import releasing_highs
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._modeling.generated import Record
@@ -16,6 +17,7 @@ from pyomo_nrb._presolve.scaling import scale
 from pyomo_nrb._problem import tolerances
 
 
+@releasing_highs()
 def verify(model: Any, tolerance: float = tolerances.VERIFY) -> Report:
     """Check that the model's current values are feasible, optimal for each follower, and robust.
 

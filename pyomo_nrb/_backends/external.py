@@ -7,7 +7,6 @@ import enum
 import math
 import time
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +17,8 @@ from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
 
 from pyomo_nrb._backends.interfaces import Gurobi, Highs, Scip
-from pyomo_nrb._engines.stopping import Turns, stop_asked, trusting
+from pyomo_nrb._engines.clock import OutOfTime
+from pyomo_nrb._engines.stopping import Turns, stop_asked
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._transformations.indicator import Implication
@@ -143,8 +143,10 @@ class ExternalSolver:
         options = {name: value for name, value in options.items() if name not in own} | self._options
         limit = None if seconds == math.inf else seconds
         try:
-            with _OUTPUT, nullcontext() if isinstance(self.interface, tuple(_OURS.values())) else trusting():
+            with _OUTPUT:
                 answer = (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
+        except OutOfTime:
+            raise
         except NotImplementedError as error:
             raise UnsupportedModelError(
                 f"Solver '{self.name}' cannot take one of the model's functions ({error}). Restate it with powers, "
@@ -158,8 +160,8 @@ class ExternalSolver:
             answer = Answer(Ending.FAILED, False, None, f"{type(error).__name__}: {error}")
         if self.node_limit is not None and self.nodes >= self.node_limit and answer.ending is Ending.FAILED:
             answer = dataclasses.replace(answer, ending=Ending.TIME_LIMIT)
-        reason = stop_asked()
-        if reason is None or answer.ending not in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
+        reason = stop_asked() if answer.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED, Ending.FAILED) else None
+        if reason is None:
             return answer
         # A solver that we cancelled does not know why.
         return dataclasses.replace(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import highspy
@@ -13,11 +13,11 @@ from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.core.expr.numeric_expr import AbsExpression, PowExpression
 
-from pyomo_nrb._engines.conic import run_highs
-from pyomo_nrb._engines.stopping import natively
+from pyomo_nrb._engines.stopping import checkpoint, natively, run_highs, run_scip
 from pyomo_nrb._transformations.indicator import Implication
 
 pyscipopt, _ = attempt_import("pyscipopt")  # on first use
+_BATCH = 500  # rows between looks at the clock
 
 
 class Scip(ScipDirect):
@@ -41,7 +41,7 @@ class Scip(ScipDirect):
     def _create_solver_model(self, model: Any, config: Any) -> Any:
         scip, loader, has_objective = super()._create_solver_model(model, config)
         convert = self._expr_visitor.walk_expression
-        for row in self.implications:
+        for row in _watched(self.implications):
             total = sum(a * convert(v) for a, v in zip(row.coefficients, row.variables, strict=True))
             scip.addConsIndicator(total <= row.limit, convert(row.indicator))
         if self.lean:
@@ -50,19 +50,15 @@ class Scip(ScipDirect):
             scip.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
         # With these cuts on, SCIP has cut off the optimum of a bilinear model with bounded multipliers.
         scip.setParam("constraints/SOS1/autocutsfromsos1", False)
-        scip.setParam("misc/catchctrlc", False)  # it would keep Ctrl-C from Python, even in another thread
-        if not config.tee:  # else a solve that is left to end in the background would print
+        if not config.tee:
             scip.setParam("display/verblevel", 0)
         # Pyomo drains SCIP's log from a Python thread. If SCIP held the GIL, both would wait forever on a full pipe.
-        return (
-            _Replacing(scip, optimize=lambda: natively(scip.optimizeNogil, lambda: _interrupt(scip))),
-            loader,
-            has_objective,
-        )
+        return _Replacing(scip, optimize=lambda: run_scip(scip)), loader, has_objective
 
     def _add_constraint(self, constraint: Any) -> None:
         """One side at a time: given `lower <= body <= upper`, PySCIPOpt moves the body's constant into the
         upper side alone. A constant body becomes a fixed variable, since it takes no constraint without one."""
+        checkpoint()
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         expression = self._expr_visitor.walk_expression(body)
         if isinstance(expression, (int, float)):
@@ -80,9 +76,10 @@ def _is_high(exponent: Any) -> bool:
     return isinstance(exponent, (int, float)) and exponent > 2
 
 
-def _interrupt(scip: Any) -> None:
-    if scip.getStage() != pyscipopt.SCIP_STAGE.INITSOLVE:  # the one stage of a solve in which this is an error
-        scip.interruptSolve()
+def _watched(items: Iterable[Any]) -> Iterator[Any]:
+    for item in items:
+        checkpoint()
+        yield item
 
 
 class _Replacing:
@@ -108,7 +105,7 @@ class Gurobi(GurobiPersistent):
         self._pyomo_model = None  # start afresh: Pyomo's updates do not know of the indicator constraints
         gurobi, loader, has_objective = super()._create_solver_model(model, config)
         known = self._pyomo_var_to_solver_var_map
-        for row in self.implications:
+        for row in _watched(self.implications):
             self._add_variables([v for v in (row.indicator, *row.variables) if v not in known])
             total = sum(a * known[v] for a, v in zip(row.coefficients, row.variables, strict=True))
             gurobi.addGenConstrIndicator(known[row.indicator], True, total <= row.limit)
@@ -118,10 +115,18 @@ class Gurobi(GurobiPersistent):
 
         return _Replacing(gurobi, optimize=optimize), loader, has_objective
 
+    def _get_expr_from_pyomo_repn(self, *arguments: Any) -> Any:
+        checkpoint()
+        return super()._get_expr_from_pyomo_repn(*arguments)
+
 
 class Highs(PyomoHighs):
     name = "highs"
     _solver_model: Any
+
+    def _add_constraints(self, constraints: Any) -> None:
+        for start in _watched(range(0, len(constraints), _BATCH)):
+            super()._add_constraints(constraints[start : start + _BATCH])
 
     def _solve(self) -> Any:
         highs, ending = self._solver_model, highspy.HighsModelStatus

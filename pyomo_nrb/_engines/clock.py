@@ -1,8 +1,9 @@
-"""Time limits."""
+"""Time limits and requests to stop. Every long loop looks at a `Clock`, and that is how work ends early."""
 
 from __future__ import annotations
 
 import math
+import threading
 import time
 
 
@@ -10,14 +11,53 @@ class OutOfTime(Exception):
     """Unwinds a computation whose time is up. Methods turn it into a status."""
 
 
+class Interruption:
+    """One thread's Ctrl-C, held until its work next looks at a clock. Any thread may `ask`."""
+
+    def __init__(self) -> None:
+        self.due = math.inf
+        """When to deliver it, by `time.perf_counter`."""
+        self.patience = 0.0
+        """The seconds that the present work may go on for, once asked."""
+
+    def ask(self) -> None:
+        self.due = min(self.due, time.perf_counter() + self.patience)
+
+    def is_due(self) -> bool:
+        return time.perf_counter() >= self.due
+
+    def take(self) -> bool:
+        """Whether there was a request. Like Ctrl-C, each is delivered once, so that whoever catches it can finish."""
+        asked = self.due < math.inf
+        if asked:
+            self.due = math.inf
+        return asked
+
+
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.interruption = Interruption()
+
+
+_thread = _PerThread()
+
+
+def interruption() -> Interruption:
+    """The calling thread's."""
+    return _thread.interruption
+
+
 class Clock:
+    """It hears the interruptions of the thread that made it."""
+
     def __init__(self, limit: float | None = None) -> None:
         self._start = time.perf_counter()
         self._limit = math.inf if limit is None else limit
+        self._interruption = _thread.interruption
 
     def follow(self, other: Clock) -> None:
-        """Take over another's start and limit, for all who hold this clock."""
-        self._start, self._limit = other._start, other._limit
+        """Take over another's start, limit and thread, for all who hold this clock."""
+        self._start, self._limit, self._interruption = other._start, other._limit, other._interruption
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
@@ -27,8 +67,11 @@ class Clock:
         return self._limit - self.elapsed()
 
     def remaining(self) -> float:
-        """The seconds left. Raises `OutOfTime` when there are none."""
-        left = self.left()
+        """The seconds left. Raises `OutOfTime` when there are none, and `KeyboardInterrupt` when asked to stop."""
+        asked = self._interruption
+        if asked.due < math.inf and asked.is_due() and asked.take():
+            raise KeyboardInterrupt
+        left = self._limit - self.elapsed()
         if left <= 0:
             raise OutOfTime
         return left

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._engines.lp import LPStatus
-from pyomo_nrb._engines.stopping import natively, stop_asked
+from pyomo_nrb._engines.stopping import run_highs, stop_asked
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
@@ -43,17 +43,6 @@ def solve_conic(conic: Conic, clock: Clock) -> Solution:
     if found is None:
         raise NumericalError("A follower's problem could not be solved accurately. Rescale the model.")
     return dataclasses.replace(found, multipliers=found.multipliers * size)
-
-
-def run_highs(highs: Any) -> None:
-    """Run a long solve so that it can be stopped."""
-
-    def run() -> None:
-        highs.run()
-        highspy.Highs.resetGlobalScheduler(False)  # this thread's workers, which could deadlock its exit on Windows
-
-    highs.HandleUserInterrupt = True
-    natively(run, highs.cancelSolve)
 
 
 def _without_point(status: LPStatus) -> Solution:
@@ -97,7 +86,7 @@ def _highs(conic: Conic, clock: Clock) -> Solution | None:
             n, hessian.nnz, int(highspy.HessianFormat.kTriangular), hessian.indptr, hessian.indices, hessian.data
         )
     if conic.integer.any():
-        run_highs(highs)
+        run_highs(highs, clock)
     else:
         highs.run()
     status = highs.getModelStatus()

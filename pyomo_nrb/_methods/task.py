@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo_nrb._engines.clock import Clock, OutOfTime
@@ -37,11 +37,18 @@ class Task:
 
 def perform(method: Callable[[Task], Outcome], task: Task) -> Outcome:
     """Run a method. A stop that comes before it has anything to keep is an outcome too."""
-    try:
+    outcome = Outcome(Status.INTERRUPTED)
+
+    def work() -> None:
+        nonlocal outcome
         if not all(follower.linear for follower in task.reading.problem.followers):
             stoppable(lambda: task.reading.programs, task.clock)  # proving curvature can take long
-        return method(task)
+        outcome = method(task)
+
+    try:
+        stoppable(work, Clock())  # the method minds the time limit itself, and may check a point beyond it
     except OutOfTime:
         return Outcome(Status.TIME_LIMIT)
     except KeyboardInterrupt:
-        return Outcome(Status.INTERRUPTED)
+        return replace(outcome, status=Status.INTERRUPTED)
+    return outcome

@@ -6,7 +6,8 @@ import sys
 from contextlib import AbstractContextManager
 from typing import Any
 
-from pyomo_nrb._engines.stopping import Turns
+from pyomo_nrb._engines.clock import OutOfTime
+from pyomo_nrb._engines.stopping import Turns, checkpoint
 from pyomo_nrb._modeling.logs import filtered
 
 ONE_THREAD = Turns()
@@ -15,19 +16,20 @@ ONE_THREAD = Turns()
 
 def _stop_in_flight() -> BaseException | None:
     error = sys.exc_info()[1]
-    return None if isinstance(error, Exception) else error
+    return None if isinstance(error, Exception) and not isinstance(error, OutOfTime) else error
 
 
 class _Memo(dict[Any, Any]):
-    """Pyomo's deep copy catches even Ctrl-C, and goes on with a part missing. It first asks for this length."""
+    """Pyomo's deep copy catches even Ctrl-C, and goes on with a part missing. It asks for this length at each step."""
 
     def __init__(self) -> None:
         self._earlier = _stop_in_flight()
 
     def __len__(self) -> int:
-        error = sys.exc_info()[1]
-        if error is not None and error is not self._earlier and not isinstance(error, Exception):
+        error = _stop_in_flight()
+        if error is not None and error is not self._earlier:
             raise error
+        checkpoint()
         return super().__len__()
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from pyomo.core.expr.visitor import IdentifyMutableParamVisitor, IdentifyVariableVisitor
 from pyomo.repn import generate_standard_repn
 
+from pyomo_nrb._engines.stopping import checkpoint
 from pyomo_nrb._modeling.cloning import ONE_THREAD
 
 _idle: dict[str, list[Any]] = {"variables": [], "unfixed": [], "parameters": []}
@@ -30,11 +31,13 @@ def parameters_in(expression: Any) -> list[Any]:
 
 def standard_form(expression: Any, quadratic: bool = True) -> Any:
     """Pyomo's `generate_standard_repn`, which gives a nonlinear part to the shared visitor."""
+    checkpoint()
     with ONE_THREAD:
         return generate_standard_repn(expression, quadratic=quadratic)
 
 
 def _walk(expression: Any, idle: list[Any], kind: type, *arguments: Any) -> list[Any]:
+    checkpoint()
     try:
         visitor = idle.pop()
     except IndexError:

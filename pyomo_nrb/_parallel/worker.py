@@ -6,13 +6,13 @@ import os
 import pickle
 import sys
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_nrb._engines.stopping import GRACE, Remote
+from pyomo_nrb._engines.clock import Interruption, interruption
+from pyomo_nrb._engines.stopping import GRACE
 from pyomo_nrb._errors import NRBError
 
 _POLL = 0.05
@@ -92,7 +92,7 @@ class _Job(threading.Thread):
         super().__init__(daemon=True)
         self.result: Any = INTERRUPTED
         self._call, self._over = (function, arguments), threading.Event()
-        self._remote = Remote()
+        self._interruption: Interruption | None = None
 
     def advance(self) -> bool:
         """Wait a moment for its turn or for its end. Returns whether it is over."""
@@ -108,15 +108,18 @@ class _Job(threading.Thread):
         return self._over.is_set()
 
     def stop(self) -> None:
-        """Do to it what Ctrl-C does to the main thread. One that does not react is left to end by itself."""
-        deadline = time.perf_counter() + GRACE
-        while self.is_alive() and not self._over.is_set() and time.perf_counter() < deadline:
-            self._remote.interrupt()
-            self._over.wait(_POLL)
+        """Do to it what Ctrl-C does to the main thread, until it ends."""
+        while self.is_alive():
+            asked = self._interruption
+            if asked is not None:
+                asked.ask()
+            with suppress(KeyboardInterrupt):
+                self.join(_POLL if asked is None else GRACE)  # time to verify its best point
 
     def run(self) -> None:
         try:
-            self._remote.run(self._work)
+            self._interruption = interruption()
+            self._work()
         except KeyboardInterrupt:
             pass
         except BaseException as error:

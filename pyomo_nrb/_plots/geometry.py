@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_nrb._analysis.copies import Copy
+from pyomo_nrb._engines.stopping import releasing_highs
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._plots.canvas import (
     BLUE,
@@ -45,6 +46,7 @@ _DASHES = [(5, 2), (1, 1.5), (6, 2, 1, 2), (10, 3)]
 Mark = tuple[tuple[float, float] | None, str]
 
 
+@releasing_highs()
 def plot_geometry(
     model: Any, ax: Any = None, *, xlim: Limits | None = None, ylim: Limits | None = None, **options: Any
 ) -> Any:

@@ -11,7 +11,7 @@ from pyomo.core import Block, BooleanVar, LogicalConstraint
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._engines.stopping import stop_asked, stoppable
+from pyomo_nrb._engines.stopping import checkpoint, stoppable
 from pyomo_nrb._modeling.cloning import hushed
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.shortcuts import without_collection
@@ -26,8 +26,7 @@ def all_or_nothing(change: Callable[[ExitStack], object]) -> None:
     def attempt() -> None:
         with ExitStack() as undo:
             change(undo)
-            if stop_asked():  # Pyomo may have swallowed the exception, and skipped a step
-                raise KeyboardInterrupt
+            checkpoint()
             undo.pop_all()
 
     with hushed(), without_collection():

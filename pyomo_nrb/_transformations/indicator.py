@@ -21,6 +21,7 @@ from pyomo.core import (
 )
 from pyomo.gdp import Disjunct, Disjunction
 
+from pyomo_nrb._engines.stopping import checkpoint
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._modeling.generated import generated_around
 from pyomo_nrb._modeling.walking import standard_form
@@ -55,6 +56,7 @@ def encode(targets: Iterable[Any], implications: list[Implication] | None = None
 
     inner: dict[int, tuple[Any, list[Any]]] = {}
     for disjunction in disjunctions:
+        checkpoint()
         home, enclosing = _surroundings(disjunction)
         if id(home) not in inner:
             inner[id(home)] = (_new_output(home), [])

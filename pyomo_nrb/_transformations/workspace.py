@@ -19,7 +19,7 @@ from pyomo.core import Block, Constraint, Param, Var, quicksum
 from pyomo.core.expr.numvalue import is_constant
 
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._engines.stopping import indivisible
+from pyomo_nrb._engines.stopping import checkpoint
 from pyomo_nrb._engines.vertices import VERTEX_LIMIT
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._formulations.bounds import Bound, Extent
@@ -121,27 +121,25 @@ class Workspace:
             self.record.sources.update(zip(system.labels, map(self.reading.source, system.quantities), strict=True))
         return self._systems[j]
 
-    @indivisible
     def add(self, block: Any, name: str, component: Any) -> Any:
+        self.clock.remaining()
         block.add_component(name, component)
         self._undo.callback(block.del_component, component)
         return component
 
-    @indivisible
     def new_block(self, container: Any, label: str, source: Any) -> Any:
+        self.clock.remaining()
         self.record.sources[label] = source
         block = container[label]
         self._undo.callback(container.__delitem__, label)
         return block
 
-    @indivisible
     def deactivate(self, component: Any) -> None:
         if component.active:
             component.deactivate()
             self._undo.callback(component.activate)
             self.record.deactivated.append(component)
 
-    @indivisible
     def assign(self, owner: Any, name: str, value: Any) -> None:
         self._undo.callback(setattr, owner, name, getattr(owner, name))
         setattr(owner, name, value)
@@ -157,7 +155,6 @@ class Workspace:
         else:
             multiplier.setlb(self.settings.margin)
 
-    @indivisible
     def restate(self, constraint: Any, relation: Any) -> None:
         self._undo.callback(constraint.set_value, constraint.expr)
         constraint.set_value(relation)
@@ -181,6 +178,7 @@ class Workspace:
 
     def constrain(self, container: Any, index: Any, relation: Any) -> None:
         """Add a constraint that may have no variables, which the SCIP interfaces cannot take as it is."""
+        self.clock.remaining()
         if not isinstance(relation, (bool, np.bool_)):
             container[index] = relation
         elif not relation:
@@ -216,6 +214,7 @@ class Workspace:
 
     def restrict(self, disjunct: Any, name: str, relation: Any, variables: Iterable[Any]) -> None:
         """Give a disjunct its constraint. `gdp.bigm` quotes the name if one of `variables` has no bound."""
+        self.clock.remaining()
         for variable in variables:
             obstacle = self.record.obstacles.get(variable)
             if obstacle is not None:
@@ -267,4 +266,5 @@ def row_sums(matrix: Sparse, terms: Sequence[Any]) -> Iterator[Any]:
     """`matrix @ terms`, a row at a time."""
     data, indices, starts = matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()
     for row in range(matrix.shape[0]):
+        checkpoint()
         yield quicksum(data[k] * terms[indices[k]] for k in range(starts[row], starts[row + 1]) if data[k])

@@ -7,7 +7,6 @@ import os
 import signal
 import sys
 import threading
-import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -19,11 +18,12 @@ from problems import bounded_example, first_example, market_split
 
 from pyomo_nrb import NearOptimalRobustLowerLevel, OptionError, solve_many, sweep, write_instance
 from pyomo_nrb._analysis import series
-from pyomo_nrb._parallel.dispatch import dispatch
+from pyomo_nrb._parallel.dispatch import _Run, dispatch
 
 CAPACITY = str(Path(__file__).parents[2] / "examples/capacity.lp")
 DELTAS = [3, None, 0.5, 5, 0, 0.5]
-PATIENCE = 60
+PATIENCE = 600
+"""Seconds after which a test counts as hung."""
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and POSIX signals")
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 
@@ -67,15 +67,19 @@ def announcing(path):
     return m
 
 
-def interrupt_after(path):
-    def wait():
-        deadline = time.monotonic() + PATIENCE
-        while not path.exists() and time.monotonic() < deadline:
-            time.sleep(0.02)
-        time.sleep(0.5)
-        os.kill(os.getpid(), signal.SIGINT)
+def interrupt_after(monkeypatch, path, delivered=0):
+    """Ctrl-C, at the caller's first look for results once a task has begun and that many have ended."""
+    usual, ended = _Run._receive, []
 
-    threading.Thread(target=wait, daemon=True).start()
+    def receive(run):
+        if len(ended) >= delivered and path.exists():
+            monkeypatch.setattr(_Run, "_receive", usual)
+            signal.raise_signal(signal.SIGINT)
+        before = len(run._pending)
+        usual(run)
+        ended.extend(range(before - len(run._pending)))
+
+    monkeypatch.setattr(_Run, "_receive", receive)
 
 
 @pytest.mark.parametrize(
@@ -199,10 +203,10 @@ def test_a_killed_worker_loses_no_other_result():
         (lambda: processes("fork", 1), "lazy"),
     ],
 )
-def test_ctrl_c_stops_running_tasks_and_keeps_finished_ones(make, method, tmp_path):
+def test_ctrl_c_stops_running_tasks_and_keeps_finished_ones(make, method, tmp_path, monkeypatch):
     items = [CAPACITY, *(announcing(tmp_path / "begun") for _ in range(4))]
     with make() as executor:
-        interrupt_after(tmp_path / "begun")
+        interrupt_after(monkeypatch, tmp_path / "begun", delivered=1)
         records = solve_many(items, executor=executor, method=method)
         assert statuses(records) == ["optimal"] + ["interrupted"] * 4
         assert statuses(solve_many([CAPACITY], executor=executor)) == ["optimal"]  # so its one worker is free
@@ -261,7 +265,7 @@ def test_a_dask_cluster(run, tmp_path, monkeypatch):
         document = json.loads(run("solve", "here.mps", CAPACITY, "--delta", 0.5, *flags).out)
         assert [r["objective"] for r in document["results"]] == pytest.approx([-73 / 3] * 2)
 
-        interrupt_after(tmp_path / "begun")
+        interrupt_after(monkeypatch, tmp_path / "begun")
         assert statuses(solve_many([announcing(tmp_path / "begun")], executor=client)) == ["interrupted"]
         records = solve_many([m, killer(), "here.mps"], executor=client.get_executor())
         assert [(r["status"], r["error"]) for r in records] == [

@@ -106,6 +106,8 @@ class Expansion(Run):
             tight = single.solve(_BRIEF)
         except OutOfTime:
             return
+        if tight.ending is Ending.INTERRUPTED:
+            raise KeyboardInterrupt
         if tight.ending is not Ending.OPTIMAL or tight.point is None or not tight.robust:
             return
         cost = float(self.task.reading.problem.cost @ tight.point)
@@ -140,9 +142,12 @@ class Expansion(Run):
             try:
                 trial = self.optimistic()
                 trial.protect(row for row in single.protected if row.row in rows)
-                return trial.feasibility() is Ending.INFEASIBLE
+                ending = trial.feasibility()
             except OutOfTime:
                 return False
+            if ending is Ending.INTERRUPTED:
+                raise KeyboardInterrupt
+            return ending is Ending.INFEASIBLE
 
         if status is Status.NOT_ROBUST:
             self.proven, self.rows = status, tuple(sorted({row.row for row in single.protected}))

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._engines.clock import OutOfTime
-from pyomo_nrb._engines.stopping import settle, stoppable
+from pyomo_nrb._engines.stopping import stoppable
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._methods import branch
 from pyomo_nrb._methods.outcome import Outcome, shown_gap
@@ -93,7 +93,6 @@ class Run(abc.ABC):
     def solve(self, single: SingleLevel, handled: int) -> Iterate:
         iterate = single.solve()
         self.offer(iterate)
-        settle()
         self._rounds_logged += 1
         self.task.log(self._progress(iterate, handled))
         return iterate

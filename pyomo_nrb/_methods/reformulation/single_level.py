@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pyomo.core import Any as AnySet
@@ -17,7 +18,7 @@ from pyomo.gdp import GDP_Error
 from pyomo_nrb._backends.external import Answer, Ending, ExternalSolver
 from pyomo_nrb._checking.point import Inspection
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._engines.stopping import GRACE, settle
+from pyomo_nrb._engines.stopping import GRACE, checkpoint, stoppable
 from pyomo_nrb._errors import ModelError, NumericalError, UnsupportedModelError
 from pyomo_nrb._methods.reformulation.precision import Precision
 from pyomo_nrb._methods.reformulation.solver_choice import nonlinear_parts, require_capable
@@ -169,7 +170,11 @@ class SingleLevel:
             point = reading.point()
             if reading.problem.epigraph is not None:
                 point[-1] = value(self.workspace.root.worst_objective)
-            inspection = Inspection(reading, self._task.scaled, point, self._task.config.tolerance, clock)
+            inspection = stoppable(
+                lambda: Inspection(reading, self._task.scaled, point, self._task.config.tolerance, clock),
+                clock,
+                patient=True,
+            )
         except UnsupportedModelError:
             raise
         except (NumericalError, ModelError):  # below a floor, nothing keeps the solver from values such as 1e20
@@ -256,7 +261,7 @@ class SingleLevel:
             if record.unbounded:
                 raise GDP_Error(f"There is {record.first_unbounded()}.")
             with ONE_THREAD:
-                TransformationFactory(f"gdp.{self._encoding}").apply_to(self.model)
+                _stoppable_gdp(self._encoding).apply_to(self.model)
         except GDP_Error as error:
             other = "" if self._reading.programs else ", or method='branch'"
             cause = f"encoding='{self._encoding}' needs bounds."
@@ -270,7 +275,6 @@ class SingleLevel:
             ) from None
 
     def _call_solver(self) -> Answer:
-        settle()
         seconds = min(self._seconds, self._task.clock.remaining())
         return self._solver.solve(self.model, seconds, self.precision.tolerance, self._implications)
 
@@ -294,3 +298,15 @@ class SingleLevel:
         if answer.ending is Ending.OPTIMAL and not math.isfinite(bound):
             return dataclasses.replace(iterate, bound=value(self.workspace.root.cost) / self._weight)
         return iterate
+
+
+def _stoppable_gdp(encoding: str) -> Any:
+    transformation = TransformationFactory(f"gdp.{encoding}")
+    usual = transformation._transform_disjunct
+
+    def transform(*arguments: Any, **keywords: Any) -> Any:
+        checkpoint()
+        return usual(*arguments, **keywords)
+
+    transformation._transform_disjunct = transform
+    return transformation
