@@ -7,6 +7,7 @@ import enum
 import math
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +16,16 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
 from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import TerminationCondition
+from pyomo.opt.solver import SystemCallSolver
 
+from pyomo_nrb._backends.commands import corrected, supervised
+from pyomo_nrb._backends.families import FAMILIES, Family
 from pyomo_nrb._backends.interfaces import Gurobi, Highs, Scip
+from pyomo_nrb._backends.vendors import Cplex, Xpress
 from pyomo_nrb._engines.clock import OutOfTime
 from pyomo_nrb._engines.stopping import Turns, stop_asked
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
+from pyomo_nrb._modeling.logs import filtered
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._transformations.indicator import Implication
 
@@ -46,49 +52,12 @@ _ENDINGS = {
 }
 
 
-@dataclass(frozen=True)
-class Family:
-    """What a solver can do, and its names for the options that we set."""
-
-    sos: bool = False
-    nonconvex: bool = False
-    """Nonconvex quadratics."""
-    general: bool = False
-    """Other nonlinear functions."""
-    integer: bool = True
-    install: str = "see its own manual, and put it on the PATH"
-    strict: tuple[str, ...] = ()
-    """Its feasibility tolerances."""
-    gap: str = ""
-
-
-_FAMILIES = {
-    "highs": Family(
-        install="pip install highspy",
-        strict=("mip_feasibility_tolerance", "primal_feasibility_tolerance"),
-        gap="mip_rel_gap",
-    ),
-    "scip": Family(
-        sos=True, nonconvex=True, general=True, install="pip install PySCIPOpt", strict=("numerics/feastol",)
-    ),
-    "gurobi": Family(
-        sos=True,
-        nonconvex=True,
-        install="pip install gurobipy",
-        strict=("IntFeasTol", "FeasibilityTol"),
-        gap="MIPGap",
-    ),
-    "cplex": Family(sos=True, install="pip install cplex, and pass solver='cplex_direct'", gap="mip_tolerances_mipgap"),
-    "xpress": Family(sos=True, nonconvex=True, install="pip install xpress"),
-    "cbc": Family(sos=True, install="conda install -c conda-forge coincbc"),
-    "glpk": Family(install="conda install -c conda-forge glpk"),
-    "mosek": Family(install="pip install mosek"),
-    "baron": Family(nonconvex=True, general=True),
-    "ipopt": Family(nonconvex=True, general=True, integer=False, install="conda install -c conda-forge ipopt"),
-}
-_OURS = {"scip": Scip, "gurobi": Gurobi, "highs": Highs}
+_OURS: dict[str, Any] = {"scip": Scip, "gurobi": Gurobi, "highs": Highs, "cplex": Cplex, "xpress": Xpress}
 """These need no executable."""
 _ALIASES = {key + suffix: key for key in ("scip", "gurobi") for suffix in ("", "_direct", "_persistent")}
+_INFINITE = 1e20
+_CHATTER = ("pyomo.solvers",)
+"""Loggers that remark on the reformulation, which the user never sees."""
 _OUTPUT = Turns()
 """Pyomo redirects the whole process's output during a solve, and fails if two threads overlap in that."""
 
@@ -110,14 +79,14 @@ class ExternalSolver:
         kind = type(self.interface)
         self.name = solver if isinstance(solver, str) else str(getattr(solver, "name", kind.__name__))
         lineage = " ".join([self.name, *(base.__name__ for base in kind.__mro__)]).lower()
-        self.key = next((key for key in _FAMILIES if key in lineage), "")
-        self.family = _FAMILIES.get(self.key, Family())
+        self.key = next((key for key in FAMILIES if key in lineage), "")
+        self.family = FAMILIES.get(self.key, Family())
+        self.interface = _our_version(self.interface, self.key)
         if not _available(self.interface):
             raise OptionError(
                 f"Solver '{self.name}' is not available. Install it ({self.family.install}) with any licence that it "
                 "needs, or choose another with solver=."
             )
-        self.interface = _our_version(self.interface, self.key)
         self.has_indicators = isinstance(self.interface, (Scip, Gurobi))
         self.seconds, self.nodes = 0.0, 0
         self.node_limit: int | None = None
@@ -133,25 +102,28 @@ class ExternalSolver:
             self.interface.implications = implications
         if isinstance(self.interface, Scip):
             self.interface.lean = self.lean
-        # A solver's default gap, often 1e-4, would not prove optimality.
         options: dict[str, Any] = {self.family.gap: tolerances.GAP} if self.family.gap else {}
-        options |= self.tuning | dict.fromkeys(self.family.strict if tolerance else (), tolerance)
+        options |= (
+            self.family.settings | self.tuning | dict.fromkeys(self.family.strict if tolerance else (), tolerance)
+        )
         if self.node_limit is not None:
             options["limits/nodes"] = max(1, self.node_limit - self.nodes)
         modern = isinstance(self.interface, SolverBase)
         own = self.interface.config.solver_options if modern else getattr(self.interface, "options", {})
-        options = {name: value for name, value in options.items() if name not in own} | self._options
+        given = {str(name).lower() for name in (*own, *self._options)}
+        given |= {self.family.gap.lower()} if "mipgap" in given else set()  # Pyomo's name for it
+        options = {name: value for name, value in options.items() if name.lower() not in given} | self._options
         limit = None if seconds == math.inf else seconds
         try:
-            with _OUTPUT:
+            with _OUTPUT, filtered(lambda _: False, *_CHATTER):
                 answer = (self._solve_modern if modern else self._solve_legacy)(model, limit, options)
         except OutOfTime:
             raise
         except NotImplementedError as error:
-            raise UnsupportedModelError(
-                f"Solver '{self.name}' cannot take one of the model's functions ({error}). Restate it with powers, "
-                "exp, log, sin or cos."
-            ) from None
+            subject, remedy = "part of the reformulation", "Use encoding='bigm' with it, or solver='scip_direct'."
+            if self.family.general:
+                subject, remedy = "one of the model's functions", "Restate it with powers, exp, log, sin or cos."
+            raise UnsupportedModelError(f"Solver '{self.name}' cannot take {subject} ({error}). {remedy}") from None
         except Exception as error:  # SCIP raises a bare Exception when its LP solver fails
             if self._options and isinstance(error, (KeyError, AttributeError, ValueError, TypeError)):
                 raise OptionError(
@@ -196,12 +168,20 @@ class ExternalSolver:
         return Answer(ending, loaded, bound, results.termination_condition.name)
 
     def _solve_legacy(self, model: Any, limit: float | None, options: dict[str, Any]) -> Answer:
-        keywords = {} if limit is None else {"timelimit": math.ceil(limit)}
-        if hasattr(self.interface, "set_instance"):
-            self.interface.set_instance(model)
+        interface, is_program = self.interface, isinstance(self.interface, SystemCallSolver)
+        keywords: dict[str, Any] = {}
+        if limit is not None and self.family.time_limit and not is_program:
+            options = {self.family.time_limit: limit} | options
+        elif limit is not None:
+            limit = keywords["timelimit"] = limit if self.key == "cbc" else math.ceil(limit)
+        if hasattr(interface, "set_instance"):
+            interface.set_instance(model)
         start = time.perf_counter()
-        results = self.interface.solve(model, tee=bool(self._tee), load_solutions=False, options=options, **keywords)
+        with supervised(interface, limit, self._tee) if is_program else nullcontext():
+            results = interface.solve(model, tee=bool(self._tee), load_solutions=False, options=options, **keywords)
         self.seconds += time.perf_counter() - start
+        if is_program:
+            corrected(self.key, results, interface._log)
         condition = results.solver.termination_condition
         ending = _ENDINGS.get(condition, Ending.FAILED)
         loaded = _may_have_point(ending) and len(results.solution) > 0
@@ -209,7 +189,8 @@ class ExternalSolver:
             results.solver.status = "ok"  # Pyomo refuses to load a time-limited solution otherwise
             model.solutions.load_from(results)
         bound = results.problem.lower_bound
-        return Answer(ending, loaded, bound if isinstance(bound, (int, float)) else None, str(condition))
+        known = isinstance(bound, (int, float)) and abs(bound) < _INFINITE and _may_have_point(ending)
+        return Answer(ending, loaded, bound if known else None, str(condition))
 
 
 def _may_have_point(ending: Ending) -> bool:
@@ -218,11 +199,21 @@ def _may_have_point(ending: Ending) -> bool:
 
 
 def _our_version(interface: Any, key: str) -> Any:
-    """Swap one of Pyomo's own SCIP, Gurobi or HiGHS interfaces for ours, with the same options."""
-    ours: Any = _OURS.get(key)
-    if ours is None or not type(interface).__module__.startswith("pyomo.") or not ours().available():
+    """Swap one of Pyomo's own interfaces for the one that we can stop and that takes SOS, with the same options."""
+    if not type(interface).__module__.startswith("pyomo."):
         return interface
-    if not isinstance(interface, SolverBase):
+    if key == "cbc" and not isinstance(interface, SystemCallSolver):
+        executable = interface.config.executable.path()
+        return LegacySolverFactory("cbc", options=dict(interface.options), executable=executable, validate=False)
+    ours = _OURS.get(key)
+    # CPLEX's program may have a full licence, where its wheel has a small one.
+    is_licensed = key == "cplex" and isinstance(interface, SystemCallSolver) and _available(interface)
+    if ours is None or is_licensed or not _available(ours()):
+        return interface
+    modern = isinstance(interface, SolverBase)
+    if not issubclass(ours, SolverBase):
+        return ours(options=interface.config.solver_options.value() if modern else dict(interface.options))
+    if not modern:
         return ours(solver_options=dict(interface.options))
     return ours(**{name: interface.config[name] for name in ("solver_options", "threads", "rel_gap", "abs_gap")})
 

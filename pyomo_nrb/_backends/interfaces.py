@@ -53,7 +53,7 @@ class Scip(ScipDirect):
         if not config.tee:
             scip.setParam("display/verblevel", 0)
         # Pyomo drains SCIP's log from a Python thread. If SCIP held the GIL, both would wait forever on a full pipe.
-        return _Replacing(scip, optimize=lambda: run_scip(scip)), loader, has_objective
+        return Replacing(scip, optimize=lambda: run_scip(scip)), loader, has_objective
 
     def _add_constraint(self, constraint: Any) -> None:
         """One side at a time: given `lower <= body <= upper`, PySCIPOpt moves the body's constant into the
@@ -82,7 +82,7 @@ def _watched(items: Iterable[Any]) -> Iterator[Any]:
         yield item
 
 
-class _Replacing:
+class Replacing:
     """A solver's own model, with some of its methods replaced."""
 
     def __init__(self, original: Any, **methods: Any) -> None:
@@ -113,7 +113,7 @@ class Gurobi(GurobiPersistent):
         def optimize(callback: Any) -> None:
             natively(lambda: gurobi.optimize(callback), gurobi.terminate)
 
-        return _Replacing(gurobi, optimize=optimize), loader, has_objective
+        return Replacing(gurobi, optimize=optimize), loader, has_objective
 
     def _get_expr_from_pyomo_repn(self, *arguments: Any) -> Any:
         checkpoint()
@@ -134,8 +134,9 @@ class Highs(PyomoHighs):
         def status() -> Any:  # Pyomo warns of an interrupt, which it does not know
             return ending.kTimeLimit if highs.getModelStatus() == ending.kInterrupt else highs.getModelStatus()
 
-        self._solver_model = _Replacing(highs, run=lambda: run_highs(highs), getModelStatus=status)
+        self._solver_model = Replacing(highs, run=lambda: run_highs(highs), getModelStatus=status)
         try:
             return super()._solve()
         finally:
             self._solver_model = highs
+            highs.setOptionValue("log_to_console", False)  # Pyomo captures its output only during the solve

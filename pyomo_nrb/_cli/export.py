@@ -10,7 +10,7 @@ from pyomo_nrb._cli.console import Console
 from pyomo_nrb._cli.exits import Exit
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._files.atomic import write_atomically
-from pyomo_nrb._files.single_level import FORMULATIONS, as_text, make_single_level
+from pyomo_nrb._files.single_level import FORMULATIONS, as_text, is_negated, make_single_level
 from pyomo_nrb._files.text import suffix_of
 
 HELP = "Write the single-level model as an LP or MPS file, for any MILP solver."
@@ -50,6 +50,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     model = options.load(arguments, arguments.delta, output)
     console.progress.write_own("Reformulating, and deriving bounds.\n")
     description = make_single_level(model, arguments.formulation, arguments.encoding, arguments.vertex_limit)
+    if is_negated(model, form):
+        description += " The objective is negated and minimised, since not every solver reads an MPS file's sense."
     text = as_text(model, form)
     if output is None:
         console.result(text.rstrip("\n"))

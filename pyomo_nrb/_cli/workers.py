@@ -37,7 +37,7 @@ def executor(arguments: argparse.Namespace, console: Console, tasks: int) -> Ite
             raise OptionError("--scheduler is empty. Pass the scheduler's address, as tcp://HOST:PORT.")
         with connected(arguments.scheduler) as client:
             if not client.nthreads():
-                console.note(f"the scheduler at {arguments.scheduler} has no workers yet; waiting for one.")
+                console.note(f"the scheduler at {arguments.scheduler} has no workers yet; waiting briefly for one.")
             yield client
     elif arguments.jobs is not None:
         size = min(arguments.jobs, tasks, _MOST_ON_WINDOWS if sys.platform == "win32" else tasks)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from pyomo_nrb._files.interdiction import with_interdiction
 from pyomo_nrb._files.matrix import MatrixFile
+from pyomo_nrb._files.ranges import as_ranges, range_slacks
 from pyomo_nrb._files.text import Text, quoted
 
 logger = logging.getLogger(__name__)
@@ -50,6 +51,8 @@ def read_auxiliary(text: Text, model: MatrixFile) -> tuple[MatrixFile, Auxiliary
     listed = entries["LC"] + entries["LR"]
     named = entries.has_sections or not all(_POSITION.fullmatch(word.text) for word in listed)
     interdicts = bool(entries["IC"] or entries["IB"])
+    if not interdicts or len(entries["IC"]) != len(model.columns):
+        model = _with_ranges(entries, model, named or interdicts)
     width = len(model.columns)
     entries.require_count("N", "LC", "variables")
     entries.require_count("N", "LO", "objective coefficients")
@@ -160,6 +163,28 @@ class _Entries(dict[str, list[_Word]]):
         count = self.text.number(line, word)
         if count not in (found, found + unlisted):
             raise self.text.error(line, f"announces {count:.15g} {what}, but the file lists {found}. Correct one.")
+
+
+def _with_ranges(entries: _Entries, model: MatrixFile, named: bool) -> MatrixFile:
+    """A range's slack is no variable of the leader's. One that the file lists as the follower's stays."""
+    slacks, listed = range_slacks(model), {word.text for word in entries["LC"]}
+    if named:
+        return as_ranges(model, [j for j in slacks if model.columns[j] not in listed])
+    columns, rows = set(map(int, listed)), {int(word.text) for word in entries["LR"]}
+    early = [j for j in slacks if j <= max(columns, default=-1)]
+    if not early:
+        return as_ranges(model, slacks)
+    costs = {int(j.text): cost for j, cost in zip(entries["LC"], entries["LO"], strict=False)}
+    if all(
+        (j in costs and not entries.text.number(costs[j].line, costs[j].text)) and slacks[j] in rows for j in slacks
+    ):
+        return model  # its author counted them
+    raise entries.text.error(
+        entries["LC"][0].line,
+        f"{quoted(model.columns[early[0]])} in {model.path.name} is the slack of the ranged row "
+        f"{quoted(model.rows[slacks[early[0]]])}, so positions may or may not count it. List the follower's "
+        "variables and rows by name, or write the model as MPS.",
+    )
 
 
 def _maximises(entries: _Entries) -> bool:

@@ -65,6 +65,8 @@ class _Reader:
         self.labels: dict[str, int] = {}
         self.binary: set[int] = set()
         self.unused: list[_Token] = []
+        self.by_xpress = "\n\\FICO Xpress" in text.content[:4096]
+        self.last_terms: dict[int, float] | None = None
 
     def accept(self, kind: str) -> bool:
         if self.next.kind != kind:
@@ -161,7 +163,8 @@ class _Reader:
     def _row(self) -> None:
         draft, row, line = self.draft, len(self.draft.row_bounds), self.next.line
         name = self.next.text
-        if self.accept("label"):
+        labelled = self.accept("label")
+        if labelled:
             if self.labels.setdefault(name, row) != row:
                 raise self.text.error(line, f"the row {quoted(name)} is declared twice. Give each a name of its own.")
         elif row and self.last.line == line and self.last.kind != "rows":
@@ -182,7 +185,11 @@ class _Reader:
         draft.require_attainable(line, name, lower, upper)
         if lower > upper:
             raise self.text.error(line, f"the range from {lower:g} to {upper:g} is empty. Correct its ends.")
-        draft.row_bounds[row] = lower, upper
+        if self.by_xpress and not labelled and terms == self.last_terms:  # the other end of a range
+            least, most = draft.row_bounds[row - 1]
+            draft.row_bounds[row - 1] = max(least, lower), min(most, upper)
+            return
+        draft.row_bounds[row], self.last_terms = (lower, upper), terms
         for column, value in terms.items():
             draft.add_entry(row, column, value)
 

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from pyomo.core import TransformationFactory
+from pyomo.core import TransformationFactory, minimize
 
 from pyomo_nrb._errors import InstanceFileError, OptionError, VertexLimitError
 from pyomo_nrb._files.instance import name_in_file
@@ -16,6 +16,7 @@ from pyomo_nrb._modeling.generated import generated_around
 from pyomo_nrb._modeling.logs import filtered
 
 FORMULATIONS = ("extended", "adversary_kkt")
+_NEGATED = "* The objective is negated: the model's maximum is minus this file's minimum.\n"
 
 
 def make_single_level(instance: Any, formulation: str, encoding: str, vertex_limit: int | None) -> str:
@@ -40,7 +41,12 @@ def make_single_level(instance: Any, formulation: str, encoding: str, vertex_lim
         )
     TransformationFactory("nrb.indicator").apply_to(instance)
     cause = "" if encoding == "sos1" else f" No big-M can be proven: there is {record.first_unbounded()}."
-    return f"{subject}, with SOS1 constraints, which HiGHS does not read.{cause}"
+    return f"{subject}, with SOS1 constraints, which HiGHS and GLPK do not read.{cause}"
+
+
+def is_negated(model: Any, form: str) -> bool:
+    """Whether `as_text` minimises minus the objective. GLPK refuses an MPS file's OBJSENSE, and Cbc ignores it."""
+    return form == "mps" and model.objective.sense != minimize
 
 
 def as_text(model: Any, form: str) -> str:
@@ -59,16 +65,20 @@ def as_text(model: Any, form: str) -> str:
         return labels[id(component)]
 
     model.name = for_any_solver(model.name)
+    options: dict[str, Any] = {"labeler": label} | ({"skip_objective_sense": True} if form == "mps" else {})
+    negated = is_negated(model, form)
+    if negated:
+        model.objective.expr, model.objective.sense = -model.objective.expr, minimize
     try:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, f"model.{form}")
-            model.write(str(path), io_options={"labeler": label})
+            model.write(str(path), io_options=options)
             text = path.read_text()
     except OSError as error:
         raise InstanceFileError(f"A temporary file cannot be written ({error}). Free some space.") from None
     # Pyomo opens the SOS section of an MPS file anew for each set, which not every reader accepts.
     before, heading, after = text.partition("\nSOS\n")
-    return before + heading + after.replace("\nSOS\n", "\n")
+    return _NEGATED * negated + before + heading + after.replace("\nSOS\n", "\n")
 
 
 def _without_advice() -> AbstractContextManager[None]:

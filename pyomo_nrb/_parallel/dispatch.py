@@ -18,7 +18,7 @@ from typing import Any
 import cloudpickle
 
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._parallel.pools import Pool, as_executor
+from pyomo_nrb._parallel.pools import Pool, Staffing, as_executor
 from pyomo_nrb._parallel.worker import Failure, Lease, Pickled, perform
 
 logger = logging.getLogger(__name__)
@@ -57,7 +57,8 @@ class _Run:
     def __init__(self, executor: Any, function: Callable[[Any, Any], Any], deliver: Callable[[Any, Any], None]) -> None:
         self._executor, self._function, self._deliver = executor, function, deliver
         self._is_pool = isinstance(executor, ProcessPoolExecutor)
-        self._has_begun = False
+        self._has_begun = self._has_ended = False
+        self._staffing = Staffing(executor)
         self._arguments: dict[Any, tuple[Any, Any]] = {}
         self._waiting: deque[Any] = deque()
         self._pending: dict[Future[Any], Any] = {}
@@ -170,7 +171,10 @@ class _Run:
         try:
             future = self._ended.get(timeout=_POLL)  # on Windows, Ctrl-C cannot end a wait
         except queue.Empty:
+            if self._staffing.is_deserted():
+                self._abandon()
             return
+        self._has_ended = True
         key, was_alone = self._pending[future], future in self._alone
         pool = self._alone.pop(future, None)
         if future.cancelled():
@@ -185,6 +189,19 @@ class _Run:
         else:
             self._suspects.append(key)
         del self._pending[future]
+
+    def _abandon(self) -> None:
+        error = OptionError(
+            "The Dask cluster has no workers, and none has come. Start one with 'dask worker ADDRESS', or call "
+            "client.wait_for_workers(1) first."
+        )
+        if not self._has_ended:
+            raise error
+        self.withdraw()
+        for key in [*self._pending.values(), *self._waiting, *self._suspects]:
+            self._deliver(key, Failure.of(error))
+        for tasks in (self._pending, self._waiting, self._suspects):
+            tasks.clear()
 
     def _discard(self, pool: Pool | None) -> None:
         if pool is not None:

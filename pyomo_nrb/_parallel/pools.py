@@ -12,9 +12,10 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
+from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import OptionError
 
-_CONNECT = 10  # seconds
+_CONNECT, _FIRST_WORKER, _NEXT_WORKER, _LOOK = 10, 10, 60, 1  # seconds
 
 
 class Pool(ProcessPoolExecutor):
@@ -68,6 +69,24 @@ def as_executor(executor: Any) -> Executor:
             "ProcessPoolExecutor(4), or a Dask Client."
         )
     return executor
+
+
+class Staffing:
+    """Whether an executor is a Dask cluster that has been without workers for too long."""
+
+    def __init__(self, executor: Any) -> None:
+        self._client = executor._client if type(executor).__name__ == "ClientExecutor" else None
+        self._patience, self._next_look = Clock(_FIRST_WORKER), Clock(0)
+
+    def is_deserted(self) -> bool:
+        if self._client is None or self._next_look.left() > 0:
+            return False
+        self._next_look = Clock(_LOOK)
+        # A cluster's own workers may be waiting in a job queue.
+        if self._client.nthreads() or getattr(self._client.cluster, "plan", None):
+            self._patience = Clock(_NEXT_WORKER)
+            return False
+        return self._patience.left() <= 0
 
 
 @contextmanager

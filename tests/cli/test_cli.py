@@ -218,8 +218,9 @@ def test_other_solvers_reach_the_optimum_of_an_export(run, tmp_path, form, flags
     write_instance(m, tmp_path / "a.mps")
     note = run("export", tmp_path / "a.mps", "--delta", 0.05, "-o", tmp_path / f"b.{form}", *flags).err
     assert ("SOS1" in note) == ("sos1" in flags or "--vertex-limit" in flags)
+    sign = -1 if form == "mps" else 1
     for solver in [by_scip] + [by_highs] * ("SOS1" not in note):
-        assert solver(tmp_path / f"b.{form}") == pytest.approx(solve(m).objective, abs=1e-6)
+        assert solver(tmp_path / f"b.{form}") == pytest.approx(sign * solve(m).objective, abs=1e-6)
 
 
 @pytest.mark.parametrize("form", ["lp", "mps"])

@@ -273,3 +273,19 @@ def test_a_dask_cluster(run, tmp_path, monkeypatch):
             ("error", "WorkerDied"),
             ("optimal", None),
         ]
+
+
+def test_a_dask_cluster_without_workers_is_given_up(monkeypatch, tmp_path):
+    import dask
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr("pyomo_nrb._parallel.pools._FIRST_WORKER", 0)
+    dashboard = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"temporary-directory": str(tmp_path)}),
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=dashboard) as cluster,
+        Client(cluster) as client,
+    ):
+        for executor in (client, client.get_executor()):
+            with pytest.raises(OptionError, match="no workers"):
+                solve_many([CAPACITY], executor=executor)

@@ -20,6 +20,7 @@ from pyomo_nrb._checking.point import Inspection
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.stopping import GRACE, checkpoint, stoppable
 from pyomo_nrb._errors import ModelError, NumericalError, UnsupportedModelError
+from pyomo_nrb._methods.reformulation.polish import has_fractions, polish
 from pyomo_nrb._methods.reformulation.precision import Precision
 from pyomo_nrb._methods.reformulation.solver_choice import nonlinear_parts, require_capable
 from pyomo_nrb._methods.task import Task
@@ -164,8 +165,7 @@ class SingleLevel:
 
     def inspect(self, iterate: Iterate) -> Iterate:
         """The iterate at the model's current values."""
-        # A solver that stops at the time limit may bring its best point.
-        reading, clock = self._reading, Clock(self._task.clock.left() + 2 * GRACE)
+        reading, clock = self._reading, self._clock_for_checks()
         try:
             point = reading.point()
             if reading.problem.epigraph is not None:
@@ -280,12 +280,34 @@ class SingleLevel:
 
     def _solve_once(self) -> Iterate:
         answer = self._call_solver()
-        problem, reading = self._reading.problem, self._reading
         bound = -math.inf if answer.bound is None else answer.bound / self._weight
         if not answer.loaded:
             return Iterate(
                 answer.ending, bound if answer.ending is not Ending.FAILED else -math.inf, answer.description
             )
+        iterate = Iterate(answer.ending, bound, answer.description)
+        if answer.ending is Ending.OPTIMAL and not math.isfinite(bound):
+            iterate = dataclasses.replace(iterate, bound=value(self.workspace.root.cost) / self._weight)
+        inexact = self._solver.family.rounds or has_fractions(self.model)
+        if inexact:
+            self._polish()
+        iterate = self._at_values(iterate)
+        if inexact or self._reading.programs or self._keeps_its_promises(iterate) or not self._polish():
+            return iterate
+        return self._at_values(iterate)
+
+    def _polish(self) -> bool:
+        clock = self._clock_for_checks()
+        return stoppable(
+            lambda: self.is_linear() and polish(self.model, self._implications, clock), clock, patient=True
+        )
+
+    def _clock_for_checks(self) -> Clock:
+        """A solver that stops at the time limit may bring its best point."""
+        return Clock(self._task.clock.left() + 2 * GRACE)
+
+    def _at_values(self, iterate: Iterate) -> Iterate:
+        problem, reading = self._reading.problem, self._reading
         for j, variable in enumerate(reading.variables):
             x = 0.0 if variable.value is None else variable.value  # the solver never saw it, so any value serves
             if variable.value is None or reading.programs:  # for a root or a logarithm, a bound is not approximate
@@ -294,10 +316,7 @@ class SingleLevel:
         if reading.booleans:
             update_boolean_vars_from_binary(self.model)
         booleans = tuple(boolean.value for boolean in reading.booleans)
-        iterate = self.inspect(Iterate(answer.ending, bound, answer.description, booleans=booleans))
-        if answer.ending is Ending.OPTIMAL and not math.isfinite(bound):
-            return dataclasses.replace(iterate, bound=value(self.workspace.root.cost) / self._weight)
-        return iterate
+        return self.inspect(dataclasses.replace(iterate, booleans=booleans))
 
 
 def _stoppable_gdp(encoding: str) -> Any:
