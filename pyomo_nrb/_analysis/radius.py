@@ -209,7 +209,7 @@ def decision_radius(model: Any, follower: Any = None) -> DecisionRadius:
     copy.set_delta(0.0)
     reading = read_model(copy.model)
     scaled = scale(reading.problem)
-    report = report_on(reading, scaled, tolerances.VERIFY)
+    report = report_on(reading, tolerances.VERIFY)
     faults = [v.name for v in report.violations] + [f.name for f in report.followers if not f.ok]
     if faults:
         raise ModelError(
@@ -241,7 +241,7 @@ def _by_bisection(copy: Copy, protected: Protected) -> float | None:
         copy.set_delta(delta)
         reading = read_model(copy.model)
         reading = dataclasses.replace(reading, problem=dataclasses.replace(reading.problem, protected=(protected,)))
-        inspection = Inspection(reading, scale(reading.problem), reading.point(), tolerances.VERIFY, Clock())
+        inspection = Inspection(reading, reading.point(), tolerances.VERIFY, Clock())
         if inspection.check.worst_cases[0].ok:
             bracket.low = delta
         else:

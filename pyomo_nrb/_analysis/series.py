@@ -52,7 +52,7 @@ class Series:
             return 0  # a check that is likely to fail costs about as much as the resumed search
 
         def breaks(level: float) -> bool:
-            now = report_on(*self._at(level), min(tolerances.FEASIBLE, self._config.tolerance))
+            now = report_on(self._at(level)[0], min(tolerances.FEASIBLE, self._config.tolerance))
             worst = now.worst_objective
             return not (now.ok and (worst is None or _same(worst, record["objective"])))
 

@@ -13,7 +13,6 @@ from pyomo_nrb._engines.stopping import releasing_highs
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._modeling.generated import Record
-from pyomo_nrb._presolve.scaling import scale
 from pyomo_nrb._problem import tolerances
 
 
@@ -33,7 +32,7 @@ def verify(model: Any, tolerance: float = tolerances.VERIFY) -> Report:
         raise OptionError(f"tolerance={tolerance!r} cannot be used. Pass a small positive number.")
     reading = read_model(model)
     notes = tuple(note for block in reading.generated for note in _bound_notes(block.record))
-    return report_on(reading, scale(reading.problem), tolerance, notes)
+    return report_on(reading, tolerance, notes)
 
 
 def _bound_notes(record: Record) -> Iterator[str]:

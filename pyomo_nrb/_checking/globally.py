@@ -14,15 +14,35 @@ from pyomo_nrb._backends.external import Ending, ExternalSolver
 from pyomo_nrb._checking.arrays import numbers
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._errors import NumericalError
-from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.convex.program import Program
+from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
-from pyomo_nrb._verification.check import Optimality
+from pyomo_nrb._problem.problem import Protected
+from pyomo_nrb._verification.findings import Optimality
 
 _SECONDS = 120.0  # a global search over unbounded variables may never end
 _HUGE = 1e15
+
+
+class OnModel:
+    """The check's `GlobalSolver`, at the model's current values."""
+
+    def __init__(self, reading: Reading, clock: Clock) -> None:
+        self._reading, self._clock = reading, clock
+        self._examiners: dict[int, GlobalExaminer] = {}
+
+    def optimality(self, j: int, feasible: bool, tolerance: float) -> Optimality:
+        self._examiners[j] = GlobalExaminer(self._reading.program(j), self._clock)
+        return self._examiners[j].optimality(feasible, tolerance)
+
+    def worst(self, protected: Protected, followers: Sequence[int]) -> tuple[float, float, list[Vector]] | None:
+        body = self._reading.body(protected)
+        ending, least, responses = _minimise([self._examiners[j] for j in followers], -body, True, widened=True)
+        if ending is Ending.INFEASIBLE:
+            raise NumericalError("SCIP found no near-optimal response, although one exists. Rescale the model.")
+        return (-least - float(numbers([body])[0]), abs(least), responses) if ending is Ending.OPTIMAL else None
 
 
 class GlobalExaminer:
@@ -38,23 +58,8 @@ class GlobalExaminer:
         current = float(numbers([self.cost])[0])
         gap, self.optimum = current - least, least
         ok = feasible and gap <= tolerance * max(abs(current), self.program.least_size)
-        return Optimality(gap * self.program.unit, bool(ok), response=response[0])
-
-    def worst(self, direction: Function) -> Vector | None:
-        found = worst_together([self], direction.at(self.program.variables))
-        return None if found is None else found[1][0]
-
-    def is_bounded(self) -> bool | None:
-        """None: not known."""
-        return all(variable.has_lb() and variable.has_ub() for variable in self.program.variables) or None
-
-
-def worst_together(examiners: Sequence[GlobalExaminer], body: Any) -> tuple[float, list[Vector]] | None:
-    """The largest near-optimal value of `body`, and each follower's response; None if there is no limit."""
-    ending, least, responses = _minimise(examiners, -body, near_optimal=True, widened=True)
-    if ending is Ending.INFEASIBLE:
-        raise NumericalError("SCIP found no near-optimal response, although one exists. Rescale the model.")
-    return (-least, responses) if ending is Ending.OPTIMAL else None
+        boxed = self.delta is not None and all(v.has_lb() and v.has_ub() for v in self.program.variables)
+        return Optimality(gap * self.program.unit, bool(ok), boxed or None, response=response[0])
 
 
 def _minimise(

@@ -6,22 +6,22 @@ import math
 
 import numpy as np
 
-from pyomo_nrb._checking.arrays import dense
 from pyomo_nrb._checking.logic import broken_logic
 from pyomo_nrb._checking.point import Inspection
 from pyomo_nrb._checking.report import ConstraintCheck, FollowerCheck, Report, Violation
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._presolve.scaling import Scaled
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
-from pyomo_nrb._problem.problem import Problem, Protected
-from pyomo_nrb._verification.check import Check, WorstCase
+from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._verification.findings import Check, Optimality, WorstCase
+
+_SHOWN = 8
 
 
-def report_on(reading: Reading, scaled: Scaled, tolerance: float, notes: tuple[str, ...] = ()) -> Report:
+def report_on(reading: Reading, tolerance: float, notes: tuple[str, ...] = ()) -> Report:
     problem, point = reading.problem, reading.point()
-    check = Inspection(reading, scaled, point, tolerance, Clock()).with_details()
+    check = Inspection(reading, point, tolerance, Clock(), details=True).check
     quantities = problem.quantities(point)
     objective, worst_objective, worst_response = None, None, None
     if problem.epigraph is not None:
@@ -41,8 +41,23 @@ def report_on(reading: Reading, scaled: Scaled, tolerance: float, notes: tuple[s
         objective=objective,
         worst_objective=worst_objective,
         worst_objective_response=worst_response,
-        notes=(*notes, *(follower.note for follower in check.followers if follower.note)),
+        notes=(*notes, *(note for j, found in enumerate(check.followers) if (note := note_on(problem, j, found)))),
     )
+
+
+def note_on(problem: Problem, j: int, found: Optimality) -> str:
+    follower = problem.followers[j]
+    if found.ray is None:
+        return found.note
+    ray = found.ray / np.abs(found.ray).max()
+    moved = np.flatnonzero(np.abs(ray) > tolerances.NOISE)
+    steps = [f"{problem.names[follower.columns[k]]} {ray[k]:+.6g}" for k in moved[:_SHOWN]]
+    along = ", ".join(steps + ["..."] * (len(moved) > _SHOWN))
+    if found.gap == math.inf:
+        fault = f"is unbounded: its objective improves without limit along the ray ({along})"
+    else:
+        fault = f"does not attain its optimum: its objective improves for ever along the ray ({along})"
+    return f"Follower '{follower.name}' {fault}. Limit that direction with a bound or a constraint of the follower's."
 
 
 def _follower(reading: Reading, check: Check, point: Vector, j: int) -> FollowerCheck:
@@ -63,7 +78,6 @@ def _constraint(reading: Reading, case: WorstCase, quantities: Vector) -> Constr
     problem, row, side = reading.problem, case.protected.row, case.protected.side
     quantity, constant = problem.width + row, reading.constants[row]
     bound = float((problem.upper if side > 0 else problem.lower)[quantity] + constant)
-    lipschitz = math.hypot(*(_steepness(reading, case.protected, j) for j in case.protected.followers))
     value = float(quantities[quantity] + constant)
     return ConstraintCheck(
         name=problem.row_name(row),
@@ -73,29 +87,16 @@ def _constraint(reading: Reading, case: WorstCase, quantities: Vector) -> Constr
         worst_case=bound - side * case.margin,
         margin=case.margin,
         response=_response(problem, case),
-        safe_distance=max(0.0, side * (bound - value)) / lipschitz if lipschitz else math.inf,
+        safe_distance=max(0.0, side * (bound - value)) / case.steepness if case.steepness else math.inf,
         ok=case.ok,
     )
 
 
-def _steepness(reading: Reading, protected: Protected, j: int) -> float:
-    """The row's Lipschitz constant in follower j's variables; infinite where none is known."""
-    columns = reading.problem.followers[j].columns
-    if j not in reading.programs:
-        return float(np.linalg.norm(reading.problem.inequality(protected)[0][columns]))
-    try:
-        return float(np.linalg.norm(dense(reading.direction(protected, j), len(columns))))
-    except UnsupportedModelError:
-        return math.inf
-
-
 def _response(problem: Problem, case: WorstCase) -> dict[str, float] | None:
-    if case.point is None:
+    if case.change is None:
         return None
-    values = case.point.tolist()
-    return {
-        problem.names[c]: values[c] for j in case.protected.followers for c in problem.followers[j].columns.tolist()
-    }
+    _, columns, values = case.change
+    return dict(zip(map(problem.names.__getitem__, columns.tolist()), (values + 0.0).tolist(), strict=True))
 
 
 def _violations(reading: Reading, check: Check, quantities: Vector, tolerance: float) -> tuple[Violation, ...]:
@@ -108,5 +109,7 @@ def _violations(reading: Reading, check: Check, quantities: Vector, tolerance: f
         Violation(f"integrality of {problem.names[j]}", float(abs(quantities[j] - round(quantities[j]))))
         for j in np.flatnonzero(check.fractional)
     ]
-    found += [Violation(f"optimality of {name}", math.nan) for name in check.wrong_duals]
+    if any(follower.wrong_multipliers for follower in check.followers):
+        wrong = (variable for j, _, variable in reading.used_duals if check.followers[j].wrong_multipliers)
+        found += [Violation(f"optimality of {variable.name}", math.nan) for variable in wrong]
     return (*found, *(Violation(component.name, math.nan) for component in broken_logic(reading, tolerance)))

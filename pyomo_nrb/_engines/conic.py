@@ -14,14 +14,16 @@ from scipy import sparse
 
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._engines.lp import LPStatus
-from pyomo_nrb._engines.stopping import run_highs, stop_asked
+from pyomo_nrb._engines.milp import solve_milp
+from pyomo_nrb._engines.stopping import stop_asked
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.arrays import Sparse, Vector
 from pyomo_nrb._problem.conic import Conic
 
 _Model = highspy.HighsModelStatus
 _FAR = 1e10
+_LOOSE = 1e5
 # (what to aim for, what to accept, whether to equilibrate)
 _ATTEMPTS = ((1e-11, 1e-8, True), (1e-9, 1e-8, False), (1e-8, 1e-7, True))
 
@@ -35,14 +37,50 @@ class Solution:
 
 
 def solve_conic(conic: Conic, clock: Clock) -> Solution:
-    size = max(np.abs(conic.cost).max(initial=0), (conic.factor.data**2).max(initial=0)) or 1.0
-    unit = dataclasses.replace(conic, cost=conic.cost / size, factor=conic.factor / math.sqrt(size))
-    found = None if conic.cones else _highs(unit, clock)
-    if found is None and not conic.integer.any():
-        found = _clarabel(unit, clock)
+    """An integer problem must be linear."""
+    if conic.integer.any():
+        return _integer(conic, clock)
+    far = np.zeros(len(conic.limits), dtype=bool)
+    far[: len(conic.equality)] = ~conic.equality & (conic.limits[: len(conic.equality)] > _LOOSE)
+    if far.any():  # a loose bound costs digits even while it is slack
+        found = _continuous(conic.keeping(~far), clock)
+        if found is not None and found.status is LPStatus.INFEASIBLE:
+            return found
+        solved = found is not None and found.status is LPStatus.OPTIMAL
+        if found is not None and solved and (conic.matrix @ found.point <= conic.limits)[far].all():
+            multipliers = np.zeros(len(far))
+            multipliers[~far] = found.multipliers
+            return dataclasses.replace(found, multipliers=multipliers)
+    found = _continuous(conic, clock)
     if found is None:
         raise NumericalError("A follower's problem could not be solved accurately. Rescale the model.")
-    return dataclasses.replace(found, multipliers=found.multipliers * size)
+    return found
+
+
+def _continuous(conic: Conic, clock: Clock) -> Solution | None:
+    size = max(np.abs(conic.cost).max(initial=0), (conic.factor.data**2).max(initial=0)) or 1.0
+    unit = dataclasses.replace(conic, cost=conic.cost / size, factor=conic.factor / math.sqrt(size))
+    found = (None if conic.cones else _highs(unit, clock)) or _clarabel(unit, clock)
+    return found and dataclasses.replace(found, multipliers=found.multipliers * size)
+
+
+def _as_bounds(conic: Conic) -> tuple[Sparse, Vector, Vector]:
+    """The rows of several variables, and the bounds on the columns and on those rows."""
+    matrix, n = conic.matrix, len(conic.cost)
+    lower, upper = np.where(conic.equality, conic.limits, -math.inf), conic.limits
+    single = np.diff(matrix.indptr) == 1
+    single[single] = np.abs(matrix.data[matrix.indptr[:-1][single]]) == 1
+    columns, signs = (part[matrix.indptr[:-1][single]] for part in (matrix.indices, matrix.data))
+    low, high = np.full(n, -math.inf), np.full(n, math.inf)
+    np.maximum.at(low, columns, np.where(signs > 0, lower[single], -upper[single]))
+    np.minimum.at(high, columns, np.where(signs > 0, upper[single], -lower[single]))
+    return matrix[np.flatnonzero(~single)], np.append(low, lower[~single]), np.append(high, upper[~single])
+
+
+def _integer(conic: Conic, clock: Clock) -> Solution:
+    matrix, lower, upper = _as_bounds(conic)
+    status, point = solve_milp(matrix, conic.cost, lower, upper, conic.integer, clock, np.zeros(len(conic.cost)))
+    return _without_point(status) if point is None else Solution(status, point, np.zeros(len(conic.limits)))
 
 
 def _without_point(status: LPStatus) -> Solution:
@@ -65,10 +103,6 @@ def _highs(conic: Conic, clock: Clock) -> Solution | None:
         "small_matrix_value": tolerances.NOISE,
         "primal_feasibility_tolerance": tolerances.LP,
         "dual_feasibility_tolerance": tolerances.LP,
-        "mip_feasibility_tolerance": tolerances.FEASIBLE,
-        "mip_rel_gap": 0.0,
-        "mip_abs_gap": tolerances.GAP,
-        "mip_heuristic_run_feasibility_jump": False,
         "qp_regularization_value": 0.0,
         "qp_iteration_limit": 1000 + 100 * (m + n),  # its active-set method can cycle
     }
@@ -78,25 +112,20 @@ def _highs(conic: Conic, clock: Clock) -> Solution | None:
     highs.passModel(
         *(n, m, matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0),
         *(conic.cost, -free, free, np.where(conic.equality, limits, -math.inf), limits),
-        *(matrix.indptr, matrix.indices, matrix.data, conic.integer.astype(np.int32)),
+        *(matrix.indptr, matrix.indices, matrix.data, np.zeros(n, dtype=np.int32)),
     )
     if conic.factor.nnz:
         hessian = sparse.csc_array(sparse.tril(conic.factor.T @ conic.factor))
         highs.passHessian(
             n, hessian.nnz, int(highspy.HessianFormat.kTriangular), hessian.indptr, hessian.indices, hessian.data
         )
-    if conic.integer.any():
-        run_highs(highs, clock)
-    else:
-        highs.run()
+    highs.run()
     status = highs.getModelStatus()
     if status in (_Model.kTimeLimit, _Model.kInterrupt):
         raise stop_asked() or OutOfTime
     if status == _Model.kOptimal:
         solution = highs.getSolution()
         found = Solution(LPStatus.OPTIMAL, np.array(solution.col_value), -np.array(solution.row_dual) / sizes)
-        if conic.integer.any():
-            return dataclasses.replace(found, point=np.where(conic.integer, np.round(found.point), found.point))
         return found if not conic.factor.nnz or _is_stationary(conic, found) else None
     if conic.factor.nnz or status not in (_Model.kInfeasible, _Model.kUnbounded, _Model.kUnboundedOrInfeasible):
         return None

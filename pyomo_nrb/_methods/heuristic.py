@@ -12,6 +12,7 @@ import random
 from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._checking.arrays import conic_of, numbers
 from pyomo_nrb._engines.conic import solve_conic
+from pyomo_nrb._engines.level_sets import repaired
 from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._errors import UnsupportedModelError
 from pyomo_nrb._methods.outcome import Outcome
@@ -21,7 +22,6 @@ from pyomo_nrb._methods.reformulation.single_level import SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.convex.function import is_number
 from pyomo_nrb._oracles.adversaries import Adversaries
-from pyomo_nrb._oracles.conic_moves import repaired
 from pyomo_nrb._oracles.linear_moves import Responses
 from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._problem.status import Status

@@ -24,7 +24,7 @@ from pyomo_nrb._transformations.convex.cuts import Cuts, Option
 from pyomo_nrb._transformations.convex.prices import PriceCertificate, has_linear_certificate, is_alone_in
 from pyomo_nrb._transformations.convex.quadratic import TiltedFollower
 from pyomo_nrb._transformations.robustness import Duty, Formulation, new_duty
-from pyomo_nrb._verification.check import WorstCase
+from pyomo_nrb._verification.findings import WorstCase
 
 _PATIENCE = 4  # rounds of cuts before it pays to look for a first solution
 _SMALL, _FEW_RAYS, _RAYS = 5, 6, 200
@@ -71,7 +71,7 @@ class _Generation(Expansion):
                     "Bound its variables."
                 )
             if not found.ok and found.response is not None:
-                cuts = responses.optimality_cuts(found.response, iterate.inspection.examiners[j])
+                cuts = responses.optimality_cuts(found.response, iterate.inspection.examiner(j))
                 progress |= self._add_until_broken(cuts, f"follower '{responses.program.name}'")
         if self.seen_feasible:  # until then, infeasibility must not be blamed on a protected row
             for case in iterate.broken_cases()[: self.task.config.batch_size]:
@@ -143,7 +143,7 @@ class _Generation(Expansion):
             )
         if case.point is None or iterate.inspection is None:
             return False
-        worst, examiner = case.point[follower.columns], iterate.inspection.examiners[j]
+        worst, examiner = case.point[follower.columns], iterate.inspection.examiner(j)
         return self._add_until_broken(responses.robustness_cuts(duty, worst, case.margin, examiner), duty.subject)
 
     def _add_until_broken(self, rounds: Iterable[Iterable[list[Option]]], subject: str) -> bool:

@@ -11,6 +11,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import native_numeric_types
 from scipy import sparse
 
+from pyomo_nrb._modeling.convex.form import Row
 from pyomo_nrb._modeling.convex.function import Function, is_number
 from pyomo_nrb._modeling.convex.program import Program
 from pyomo_nrb._problem.conic import Affine, ConicProgram
@@ -46,7 +47,9 @@ class Translator:
         form = program.conic
         if form is None:
             return None
-        width, in_cones = len(form.names), len(form.lines) - len(form.rows)
+        width, stated = len(form.names), list[Row | None](form.rows)
+        for cone in form.cones:
+            stated += [cone.spelled] + [None] * (len(cone.entries) - 1)
         try:
             return ConicProgram(
                 cost=self._affine([form.cost], width),
@@ -56,8 +59,8 @@ class Translator:
                 cones=tuple(row.cone for row in form.cones),
                 auxiliary=tuple(map(self._walk, form.definitions)),
                 unit=program.unit,
-                rows=np.array([self._rows.get(id(row.source), -1) for row in form.rows] + [-1] * in_cones, np.intp),
-                rates=np.array([row.rate for row in form.rows] + [0.0] * in_cones),
+                rows=np.array([self._rows.get(id(row and row.source), -1) for row in stated], np.intp),
+                rates=np.array([row.rate if row else 0.0 for row in stated]),
             )
         except _Untranslatable:
             return None

@@ -108,7 +108,8 @@ class ConicProgram:
     unit: float
     """Of the cost, in the user's units."""
     rows: Indices
-    """Per line: the problem's row that it states one side of, or -1."""
+    """Per line: the problem's row that it states one side of, or -1. A quadratic row that spells a cone goes with
+    that cone's first line, whose multiplier is the row's times twice the cone's last signed entry."""
     rates: Vector
     """Per line: by how much the least cost falls, per unit of its multiplier, as that row's bound rises."""
 

@@ -18,6 +18,7 @@ from pyomo_nrb._engines.stopping import stoppable
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.task import Task
+from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
@@ -78,9 +79,17 @@ def _judged(task: Task, outcome: Outcome) -> Verdict:
 def _checked(task: Task, outcome: Outcome, point: Vector) -> tuple[Values, Report]:
     values = _values(task.reading, point, outcome.booleans)
     with _trying(values):
-        assumed = [program.name for program in task.reading.programs.values() if program.is_assumed]
+        assumed = _assumed(task.reading)
         notes = tuple(f"The bound rests on assume_convex=True for follower '{name}'." for name in assumed)
-        return values, report_on(task.reading, task.scaled, task.config.tolerance, notes)
+        return values, report_on(task.reading, task.config.tolerance, notes)
+
+
+def _assumed(reading: Reading) -> Iterator[str]:
+    """The followers whose convexity rests on the user's word."""
+    for follower, block in zip(reading.problem.followers, reading.followers, strict=True):
+        continuous = not reading.problem.step[follower.columns].any()
+        if not follower.convex and continuous and declared(block, "assume_convex"):
+            yield follower.name
 
 
 def _pessimistic(task: Task, outcome: Outcome, report: Report) -> tuple[Values, Report] | None:

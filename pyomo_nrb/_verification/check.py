@@ -4,151 +4,121 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Sequence
+from typing import Protocol
 
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._engines.lp import LPStatus
-from pyomo_nrb._oracles.deviation import is_bounded
-from pyomo_nrb._oracles.linear_moves import Responses
-from pyomo_nrb._presolve.scaling import Scaled
-from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Mask, Vector
-from pyomo_nrb._problem.problem import Protected
-
-_UNMOVED = 1e-2
-
-
-@dataclass(frozen=True, eq=False)
-class Optimality:
-    gap: float
-    """The follower's cost less its optimum: inf if it is unbounded, nan if it has no feasible response."""
-    ok: bool
-    bounded: bool | None = None
-    """Whether its near-optimal set is bounded; None without a delta or an optimum."""
-    prices: Vector | None = None
-    """Per row: the rate at which its least cost changes with the right-hand side. NaN where there is none."""
-    response: Vector | None = None
-    """An optimal one, for a follower that is not linear."""
-    note: str = ""
+from pyomo_nrb._errors import NumericalError, UnsupportedModelError
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Follower, Problem, Protected
+from pyomo_nrb._verification.conic import examine_conic
+from pyomo_nrb._verification.findings import Check, Finding, Optimality, WorstCase
+from pyomo_nrb._verification.linear import examine_linear
+from pyomo_nrb._verification.multipliers import with_used_multipliers
+from pyomo_nrb._verification.protection import Guarded
+from pyomo_nrb._verification.site import Site
 
 
-@dataclass(frozen=True, eq=False)
-class WorstCase:
-    protected: Protected
-    margin: float
-    """The row's slack at the worst response: -inf if that is unbounded, nan if there is no optimal one."""
-    point: Vector | None
-    """The checked point with the worst responses put in."""
-    ok: bool
-    allowed: float = 0.0
-    """The violation that passes as rounding error."""
+class GlobalSolver(Protocol):
+    """For what the arrays do not hold."""
+
+    def optimality(self, j: int, feasible: bool, tolerance: float) -> Optimality: ...
+
+    def worst(self, protected: Protected, followers: Sequence[int]) -> tuple[float, float, list[Vector]] | None:
+        """What these followers can add to the row, the size of its terms then, and their responses. None if there is
+        no limit."""
 
 
-@dataclass(frozen=True, eq=False)
-class Check:
-    """In the user's units. `excess` and `violated` have an entry per quantity."""
-
-    excess: Vector
-    violated: Mask
-    fractional: Mask
-    followers: tuple[Optimality, ...]
-    worst_cases: tuple[WorstCase, ...]
-    wrong_duals: tuple[str, ...] = ()
-    """The multipliers that the leader uses, if they are not optimal ones."""
-
-    @property
-    def bilevel_feasible(self) -> bool:
-        faulty = self.violated.any() or self.fractional.any() or self.wrong_duals
-        return not faulty and all(f.ok for f in self.followers)
+def is_held(problem: Problem, follower: Follower) -> bool:
+    """Whether the arrays and the engines suffice for it."""
+    program, is_integer = follower.conic, problem.step[follower.columns].any()
+    if follower.polyhedral:
+        return follower.hessian is None or (follower.convex and not is_integer)
+    return program is not None and not (is_integer and (program.cones or len(program.squares.constants)))
 
 
-def check_point(scaled: Scaled, point: Vector, tolerance: float, sizes: Vector) -> Check:
-    """Followers that are not linear stay where they are. `sizes` has the largest summand in each column."""
-    problem, units = scaled.problem, scaled.units
-    fractional = (problem.step > 0) & (np.abs(point - np.round(point)) > tolerance)
-    point = scaled.inward(point)
-    quantities = problem.quantities(point)
-    excess = np.maximum(problem.lower - quantities, quantities - problem.upper)
-    # Near zero the tolerance is absolute, and never looser than it is in the user's own units.
-    floor = np.minimum(1, 1 / units)
-    violated = excess > tolerance * np.maximum(floor, _largest_terms(scaled, sizes / scaled.column_units)) + scaled.blur
-    if problem.epigraph is not None:
-        violated[-1] = False  # not the user's constraint; its worst case below tells the worst objective
-
-    followers, adversaries = [], {}
-    optimal = point.copy()
-    for j, follower in enumerate(problem.followers):
-        if not follower.linear:
-            followers.append(Optimality(math.nan, False))
-            continue
-        responses = Responses(problem, follower, Clock())
-        feasible = not violated[responses.owned].any()
-        status = responses.improve(responses.room(quantities) if feasible else responses.exact_room(quantities))
-        if status is not LPStatus.OPTIMAL:
-            followers.append(Optimality(math.inf if status is LPStatus.UNBOUNDED else math.nan, False))
-            continue
-        gap, unit = -responses.follower_lp.value(), scaled.cost_units[j]
-        move, columns = responses.follower_lp.point(), follower.columns
-        allowed = (
-            tolerance * _size(follower.cost * point[columns], move, unit) + abs(follower.cost) @ scaled.blur[columns]
-        )
-        prices = responses.follower_lp.multipliers()[len(columns) : -1] * unit / units[problem.width + follower.rows]
-        followers.append(Optimality(float(gap * unit) + 0.0, feasible and bool(gap <= allowed), prices=prices))
-        optimal[columns] += move
-        responses.continue_as_adversary()
-        adversaries[j] = responses
-
-    # Near-optimality is measured from the true optimum, whatever the checked response is.
-    at_optimum = problem.quantities(optimal)
-    for j in {j for protected in problem.protected for j in protected.followers} & adversaries.keys():
-        adversaries[j].place_adversary(adversaries[j].room(at_optimum))
-    worst_cases = tuple(_worst_case(scaled, p, adversaries, point, optimal, tolerance) for p in problem.protected)
-    for j, responses in adversaries.items():
-        if responses.follower.delta is not None:
-            followers[j] = dataclasses.replace(followers[j], bounded=is_bounded(responses))
-    return Check(excess * units, violated, fractional, tuple(followers), worst_cases)
-
-
-def _worst_case(
-    scaled: Scaled,
-    protected: Protected,
-    adversaries: dict[int, Responses],
+def check_point(
+    problem: Problem,
     point: Vector,
-    optimal: Vector,
     tolerance: float,
-) -> WorstCase:
-    normal, limit = scaled.problem.inequality(protected)
-    worst = point.copy()
-    for j in protected.followers:
-        if not scaled.problem.followers[j].linear:
-            continue
-        if j not in adversaries:
-            return WorstCase(protected, math.nan, None, False)
-        columns = adversaries[j].follower.columns
-        if adversaries[j].worst_rise(normal[columns]) == math.inf:
-            return WorstCase(protected, -math.inf, None, False)
-        worst[columns] = optimal[columns] + adversaries[j].adversary_lp.point()
-    margin = limit - normal @ worst
-    quantity = scaled.problem.width + protected.row
-    unit = scaled.units[quantity]
-    allowed = tolerance * _size(normal * worst, worst - point, unit) + scaled.blur[quantity]
-    return WorstCase(
-        protected, float(margin * unit), scaled.outward(worst), bool(margin >= -allowed), float(allowed * unit)
-    )
+    clock: Clock,
+    outside: GlobalSolver | None = None,
+    details: bool = False,
+) -> Check:
+    """`problem` is in the user's units, and `point` has the terms' true values. `details` adds each near-optimal
+    set's extent."""
+    site = Site(problem, point, tolerance, clock)
+    rows = [Guarded(site, protected) for protected in problem.protected]
+    directions: dict[int, list[Vector]] = {j: [] for j in range(len(problem.followers))}
+    for row in rows:
+        for j, direction in row.directions.items():
+            directions[j].append(direction)
+    linear = [
+        j
+        for j, f in enumerate(problem.followers)
+        if f.linear or (f.polyhedral and f.hessian is None and not problem.step[f.columns].any())
+    ]
+    findings = examine_linear(site, linear, directions, details)
+    handed_over, curved = set(), [row for row in rows if len(row.directions) < len(row.protected.followers)]
+    for j, follower in enumerate(problem.followers):
+        if j not in findings and is_held(problem, follower):
+            try:
+                findings[j] = examine_conic(site, j, directions[j], details)
+            except NumericalError:
+                if outside is None:
+                    raise
+        nonlinear = any(j in row.protected.followers for row in curved) and not follower.linear
+        if j not in findings or nonlinear:
+            found = _required(outside, follower).optimality(j, site.is_feasible(follower), tolerance)
+            if j not in findings:
+                handed_over.add(j)
+                findings[j] = Finding(found)
+        if follower.multipliers and math.isfinite(findings[j].optimality.gap):
+            findings[j] = dataclasses.replace(findings[j], optimality=_priced(site, j, findings[j], j in handed_over))
+
+    worst = {j: iter(finding.worst) for j, finding in findings.items()}
+    cases = []
+    for row in rows:
+        moves = {j: next(worst[j], None) for j in row.directions if j not in handed_over}
+        defined = all(math.isfinite(findings[j].optimality.gap) for j in row.protected.followers)
+        cases.append(_worst_case(site, row, moves, outside) if defined else row.undefined())
+    followers = tuple(findings[j].optimality for j in range(len(findings)))
+    return Check(site.excess, site.violated, site.fractional, followers, tuple(cases))
 
 
-def _size(terms: Vector, move: Vector, unit: float) -> float:
-    """What a tolerance is relative to. A term that the follower leaves alone counts far less: however large
-    it is, it must not hide what the follower does."""
-    weights = np.where(np.abs(move) > tolerances.NOISE, 1, _UNMOVED)
-    return float(np.abs(weights * terms).max(initial=min(1, 1 / unit)))
+def _worst_case(site: Site, row: Guarded, found: dict[int, Vector | None], outside: GlobalSolver | None) -> WorstCase:
+    moves = {j: move for j, move in found.items() if move is not None}
+    if len(moves) < len(found):
+        return row.without_limit()
+    others = [j for j in row.protected.followers if j not in moves]
+    if not others:
+        return row.worst_case(moves)
+    followers = site.problem.followers
+    together = _required(outside, followers[others[0]]).worst(row.protected, others)
+    if together is None:
+        return row.without_limit()
+    rise, size, responses = together
+    moves.update((j, z - site.point[followers[j].columns]) for j, z in zip(others, responses, strict=True))
+    return row.worst_case(moves) if others[0] in row.directions else row.worst_case(moves, rise, size)
 
 
-def _largest_terms(scaled: Scaled, point: Vector) -> Vector:
-    matrix = scaled.problem.matrix
-    largest = np.zeros(matrix.shape[0])
-    filled = np.flatnonzero(np.diff(matrix.indptr))
-    largest[filled] = np.maximum.reduceat(np.abs(matrix.data * point[matrix.indices]), matrix.indptr[filled])
-    return np.concatenate([np.abs(point), largest])
+def _priced(site: Site, j: int, finding: Finding, handed_over: bool) -> Optimality:
+    problem, follower = site.problem, site.problem.followers[j]
+    if handed_over and is_held(problem, follower) and not problem.step[follower.columns].any():
+        raise NumericalError(f"The multipliers of follower '{follower.name}' could not be checked. Rescale the model.")
+    if handed_over or problem.step[follower.columns].any():
+        used = follower.multipliers[0]
+        name = (
+            f"{follower.name}.dual({problem.row_name(used.row)})" if used.column is None else problem.names[used.column]
+        )
+        raise UnsupportedModelError(
+            f"The leader uses '{name}', but multipliers can be verified only for a follower that is "
+            "continuous and provably convex. Rewrite the follower, or do without its multipliers."
+        )
+    return with_used_multipliers(site, j, finding.optimality)
+
+
+def _required(outside: GlobalSolver | None, follower: Follower) -> GlobalSolver:
+    if outside is None:
+        raise UnsupportedModelError(f"Follower '{follower.name}' can be checked only on the model, by a global solver.")
+    return outside

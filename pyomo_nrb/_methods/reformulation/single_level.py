@@ -33,7 +33,7 @@ from pyomo_nrb._transformations.indicator import Implication, encode
 from pyomo_nrb._transformations.kkt import add_optimality, open_follower
 from pyomo_nrb._transformations.robustness import Formulation, add_robustness, replace_objective
 from pyomo_nrb._transformations.workspace import Settings, Workspace
-from pyomo_nrb._verification.check import Check, WorstCase
+from pyomo_nrb._verification.findings import Check, WorstCase
 
 _FLOORS = (1e3, 1e6)  # in units of the scaled objective
 _PRODUCT_FLOORS = (1e9, 1e12)  # scaling does not see inside a product, such as a revenue
@@ -171,7 +171,7 @@ class SingleLevel:
             if reading.problem.epigraph is not None:
                 point[-1] = value(self.workspace.root.worst_objective)
             inspection = stoppable(
-                lambda: Inspection(reading, self._task.scaled, point, self._task.config.tolerance, clock),
+                lambda: Inspection(reading, point, self._task.config.tolerance, clock),
                 clock,
                 patient=True,
             )

@@ -1,4 +1,4 @@
-"""The problems over a convex or integer follower's moves away from a response, which is the origin."""
+"""The moves away from an optimum of a `Conic` that add at most delta to its cost. The optimum is the origin."""
 
 from __future__ import annotations
 
