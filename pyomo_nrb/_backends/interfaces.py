@@ -48,7 +48,9 @@ class Scip(ScipDirect):
             scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
             scip.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
             scip.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
-        # With these cuts on, SCIP has cut off the optimum of a bilinear model with bounded multipliers.
+        # SCIP 10's bound cuts for SOS1 sets ("sosub") can rest on too small a bound, and then remove the optimum.
+        scip.setParam("constraints/SOS1/sepafreq", -1)
+        scip.setParam("constraints/SOS1/strthenboundcuts", False)
         scip.setParam("constraints/SOS1/autocutsfromsos1", False)
         if not config.tee:
             scip.setParam("display/verblevel", 0)
