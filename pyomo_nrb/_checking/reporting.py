@@ -20,6 +20,10 @@ _SHOWN = 8
 
 
 def report_on(reading: Reading, tolerance: float, notes: tuple[str, ...] = ()) -> Report:
+    return check_and_report(reading, tolerance, notes)[1]
+
+
+def check_and_report(reading: Reading, tolerance: float, notes: tuple[str, ...]) -> tuple[Check, Report]:
     problem, point = reading.problem, reading.point()
     check = Inspection(reading, point, tolerance, Clock(), details=True).check
     quantities = problem.quantities(point)
@@ -34,7 +38,7 @@ def report_on(reading: Reading, tolerance: float, notes: tuple[str, ...] = ()) -
             worst_objective, worst_response = problem.objective(-case.margin), _response(problem, case)
         else:
             constraints.append(_constraint(reading, case, quantities))
-    return Report(
+    return check, Report(
         followers=tuple(_follower(reading, check, point, j) for j in range(len(problem.followers))),
         constraints=tuple(constraints),
         violations=_violations(reading, check, quantities, tolerance),

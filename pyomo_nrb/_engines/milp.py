@@ -16,7 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._engines.clock import Clock, OutOfTime
-from pyomo_nrb._engines.lp import LinearProgram, LPStatus
+from pyomo_nrb._engines.lp import LPStatus
+from pyomo_nrb._engines.near_first import NearFirst
 from pyomo_nrb._engines.ranges import least_terms, narrowed, sums_of_others
 from pyomo_nrb._engines.stopping import run_highs, stop_asked
 from pyomo_nrb._engines.units import FAR, opened, units_of
@@ -240,27 +241,14 @@ class _Search:
             return
         if not integer.all():
             lower[settled], upper[settled] = -math.inf, math.inf
-            lp = LinearProgram(matrix, np.where(integer, 0, self._cost), lower, upper, self._clock)
-            status = solve_near_first(lp, lower, upper)
+            lp = NearFirst(matrix, np.where(integer, 0, self._cost), lower, upper, self._clock)
+            status = lp.solve()
             self._unbounded |= status is LPStatus.UNBOUNDED
             if status is not LPStatus.OPTIMAL:
                 return
             point = np.where(integer, point, lp.point())
         if self._can_improve(point):
             self.best, self._value = point, float(self._cost @ point)
-
-
-def solve_near_first(lp: LinearProgram, lower: Vector, upper: Vector) -> LPStatus:
-    """Solve within these bounds. Those that are far away are put in only once they matter."""
-    low, high = np.where(lower < -FAR, -math.inf, lower), np.where(upper > FAR, math.inf, upper)
-    lp.set_bounds(low, high)
-    status = lp.solve()
-    if status is LPStatus.INFEASIBLE or ((low == lower).all() and (high == upper).all()):
-        return status
-    if status is LPStatus.OPTIMAL and np.abs(lp.quantities()).max() <= FAR:
-        return status
-    lp.set_bounds(lower, upper)
-    return lp.solve()
 
 
 def _split(low: Vector, high: Vector, column: int | Indices, value: float) -> list[tuple[Vector, Vector]]:

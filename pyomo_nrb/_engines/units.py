@@ -13,6 +13,7 @@ INFINITE = 1e20
 """A limit of this size is how solvers and their users write "none"."""
 FAR = 1e7
 """A scaled limit beyond this costs digits even while it is slack, so it is left out until it matters."""
+_FINE = 2.0**-7  # entries within this factor of 1, and limits within its square, need no other units
 _RESIDUE = 1e-13
 _ABOVE_SMALLEST = 10  # an exponent of 2
 
@@ -29,7 +30,17 @@ def units_of(
     The user's own unit stays if it suits the smaller limits. Loose ones, however many, do not set the scale.
     """
     (m, n), entries = shape, np.abs(entries)
-    if entries.min(initial=1) <= _RESIDUE * entries.max(initial=1):
+    given = (limits != 0) & np.isfinite(limits)
+    places, limits = places[given], np.abs(limits[given])
+    smallest, greatest = entries.min(initial=1), entries.max(initial=1)
+    if (
+        smallest >= _FINE
+        and greatest <= 1 / _FINE
+        and limits.min(initial=1) >= _FINE**2
+        and limits.max(initial=1) <= _FINE**-2
+    ):
+        return np.ones(n + m)
+    if smallest <= _RESIDUE * greatest:
         largest = np.zeros(m)
         np.maximum.at(largest, rows, entries)
         real = entries > _RESIDUE * largest[rows]
@@ -41,8 +52,7 @@ def units_of(
     linked = columns[np.argsort(rows, kind="stable")].astype(np.int32)
     count, part = connected_components(sparse.csr_array((entries, linked, starts), (n + m, n + m)), directed=False)
     factors = -np.bincount(part[:n], exponents[:n], count) / np.maximum(np.bincount(part[:n], None, count), 1)
-    given = (limits != 0) & np.isfinite(limits)
-    logs, parts = np.log2(np.abs(limits[given])) - exponents[places[given]], part[places[given]]
+    logs, parts = np.log2(limits) - exponents[places], part[places]
     logs, sizes = logs[np.lexsort((logs, parts))], np.bincount(parts, minlength=count)
     first, limited = (np.cumsum(sizes) - sizes)[sizes > 0], sizes > 0
     largest = np.minimum(logs[first + (sizes[limited] - 1) // 2], logs[first] + _ABOVE_SMALLEST)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_nrb._checking.report import Report
-from pyomo_nrb._checking.reporting import report_on
+from pyomo_nrb._checking.reporting import check_and_report, note_on
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.stopping import stoppable
 from pyomo_nrb._errors import NumericalError
@@ -22,9 +23,14 @@ from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._problem.status import Status
+from pyomo_nrb._verification.check import followers_with_rays
+from pyomo_nrb._verification.findings import Check
 
 Values = list[tuple[Any, Any]]
+_NAMED = 3
+_DRIFT = 10  # tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +55,20 @@ def judge(task: Task, outcome: Outcome) -> Verdict:
 
 
 def _judged(task: Task, outcome: Outcome) -> Verdict:
+    if outcome.point is None and outcome.status in (Status.BILEVEL_INFEASIBLE, Status.NUMERICAL_ERROR):
+        return Verdict(_with_rays(task.reading.problem, outcome))
     if outcome.point is None:
         return Verdict(outcome)
     try:
-        values, report = _checked(task, outcome, outcome.point)
+        point, values, report = _with_true_responses(task, outcome, outcome.point)
+        outcome = dataclasses.replace(outcome, point=point)
         if report.ok and outcome.status is not Status.UNBOUNDED:
             values, report = _pessimistic(task, outcome, report) or (values, report)
     except NumericalError as error:
         return Verdict(dataclasses.replace(outcome, status=Status.NUMERICAL_ERROR, detail=str(error)))
     if not report.ok:
         detail = "The method's answer failed verification and was not loaded; extra_info.report shows why."
+        detail = " ".join([detail, *(note for note in report.notes if note.startswith("Follower"))])
         return Verdict(dataclasses.replace(outcome, status=Status.NUMERICAL_ERROR, detail=detail), report)
     if outcome.status is Status.UNBOUNDED:
         return Verdict(outcome)
@@ -66,7 +76,7 @@ def _judged(task: Task, outcome: Outcome) -> Verdict:
     problem = task.reading.problem
     objective = report.objective if report.worst_objective is None else report.worst_objective
     cost = 0.0 if objective is None else problem.cost_of(objective)
-    terms = problem.cost * (outcome.point - task.scaled.column_origin)
+    terms = problem.cost * (point - task.scaled.column_origin)
     size = np.abs(terms).max(initial=min(1, abs(task.scaled.problem.objective_scale)))
     # What a margin costs is no rounding error, however small it is.
     allowed = tolerances.VERIFY if outcome.margin is None else tolerances.FEASIBLE
@@ -76,12 +86,35 @@ def _judged(task: Task, outcome: Outcome) -> Verdict:
     return Verdict(dataclasses.replace(outcome, bound=min(outcome.bound, cost)), report, values, objective)
 
 
-def _checked(task: Task, outcome: Outcome, point: Vector) -> tuple[Values, Report]:
+def _with_rays(problem: Problem, outcome: Outcome) -> Outcome:
+    """A follower without an optimal response is the likely cause."""
+    notes = [outcome.detail]
+    for j, found in itertools.islice(followers_with_rays(problem, Clock()), _NAMED):
+        everywhere = problem.followers[j].polyhedral and problem.followers[j].prices is None
+        notes += ["" if everywhere else "Take the leader's values nearest to zero.", note_on(problem, j, found)]
+    return dataclasses.replace(outcome, detail=" ".join(filter(None, notes)))
+
+
+def _with_true_responses(task: Task, outcome: Outcome, point: Vector) -> tuple[Vector, Values, Report]:
+    """A method can lean on a flat cost, for a response that costs next to nothing more and suits the leader better."""
+    values, check, report = _checked(task, outcome, point)
+    settled = point.copy()
+    for follower, found in zip(task.reading.problem.followers, check.followers, strict=True):
+        if found.drift > _DRIFT * task.config.tolerance and found.response is not None:
+            settled[follower.columns] = found.response
+    if (settled != point).any():
+        other_values, _, other = _checked(task, outcome, settled)
+        if other.ok:
+            return settled, other_values, other
+    return point, values, report
+
+
+def _checked(task: Task, outcome: Outcome, point: Vector) -> tuple[Values, Check, Report]:
     values = _values(task.reading, point, outcome.booleans)
     with _trying(values):
         assumed = _assumed(task.reading)
         notes = tuple(f"The bound rests on assume_convex=True for follower '{name}'." for name in assumed)
-        return values, report_on(task.reading, task.config.tolerance, notes)
+        return values, *check_and_report(task.reading, task.config.tolerance, notes)
 
 
 def _assumed(reading: Reading) -> Iterator[str]:
@@ -100,7 +133,7 @@ def _pessimistic(task: Task, outcome: Outcome, report: Report) -> tuple[Values, 
     if any(problem.followers[j].delta != 0 for j in problem.epigraph.followers):
         return None
     point = np.array([response.get(name, x) for name, x in zip(problem.names, outcome.point, strict=False)])
-    values, other = _checked(task, outcome, point)
+    values, _, other = _checked(task, outcome, point)
     return (values, other) if other.ok else None
 
 

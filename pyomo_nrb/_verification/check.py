@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Protocol
 
+import numpy as np
+
 from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._engines.units import opened
 from pyomo_nrb._errors import NumericalError, UnsupportedModelError
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Follower, Problem, Protected
 from pyomo_nrb._verification.conic import examine_conic
 from pyomo_nrb._verification.findings import Check, Finding, Optimality, WorstCase
 from pyomo_nrb._verification.linear import examine_linear
+from pyomo_nrb._verification.moves import moves_of
 from pyomo_nrb._verification.multipliers import with_used_multipliers
 from pyomo_nrb._verification.protection import Guarded
+from pyomo_nrb._verification.rays import unbounded_ray
 from pyomo_nrb._verification.site import Site
 
 
@@ -46,7 +53,7 @@ def check_point(
     details: bool = False,
 ) -> Check:
     """`problem` is in the user's units, and `point` has the terms' true values. `details` adds each near-optimal
-    set's extent."""
+    set's extent, and the tests for a flat cost and for an optimum that is not attained."""
     site = Site(problem, point, tolerance, clock)
     rows = [Guarded(site, protected) for protected in problem.protected]
     directions: dict[int, list[Vector]] = {j: [] for j in range(len(problem.followers))}
@@ -73,17 +80,37 @@ def check_point(
             if j not in findings:
                 handed_over.add(j)
                 findings[j] = Finding(found)
-        if follower.multipliers and math.isfinite(findings[j].optimality.gap):
+        if follower.multipliers and findings[j].optimality.response is not None:
             findings[j] = dataclasses.replace(findings[j], optimality=_priced(site, j, findings[j], j in handed_over))
 
     worst = {j: iter(finding.worst) for j, finding in findings.items()}
     cases = []
     for row in rows:
         moves = {j: next(worst[j], None) for j in row.directions if j not in handed_over}
-        defined = all(math.isfinite(findings[j].optimality.gap) for j in row.protected.followers)
+        defined = all(findings[j].optimality.response is not None for j in row.protected.followers)
         cases.append(_worst_case(site, row, moves, outside) if defined else row.undefined())
     followers = tuple(findings[j].optimality for j in range(len(findings)))
     return Check(site.excess, site.violated, site.fractional, followers, tuple(cases))
+
+
+def followers_with_rays(problem: Problem, clock: Clock) -> Iterator[tuple[int, Optimality]]:
+    """Those whose cost falls for ever wherever they are feasible, at the leader's values nearest to zero."""
+    n, site = problem.width, None
+    lower, upper = opened(problem.lower[:n]), opened(problem.upper[:n])
+    for j, follower in enumerate(problem.followers):
+        slopes = follower.cost if follower.linear else np.full(len(follower.cost), math.nan)
+        falls = (~(slopes >= 0) & np.isinf(upper[follower.columns])) | (
+            ~(slopes <= 0) & np.isinf(lower[follower.columns])
+        )
+        if falls.any() and is_held(problem, follower):
+            point = np.nan_to_num(problem.completed(np.minimum(np.maximum(0, lower), upper)))
+            site = site or Site(problem, point, tolerances.VERIFY, clock)
+            with suppress(NumericalError):
+                found = Optimality(math.inf, False, ray=unbounded_ray(site, j, moves_of(site, j), is_known=False))
+                if found.ray is None and follower.conic is not None:
+                    found = examine_conic(site, j, [], details=True).optimality
+                if found.ray is not None:
+                    yield j, found
 
 
 def _worst_case(site: Site, row: Guarded, found: dict[int, Vector | None], outside: GlobalSolver | None) -> WorstCase:

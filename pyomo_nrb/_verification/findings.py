@@ -23,8 +23,8 @@ class Optimality:
     note: str = ""
     ray: Vector | None = None
     """A direction in which its cost falls for ever: without limit, or towards a value that no response attains."""
-    inexact: bool = False
-    """Whether its cost is so flat that `response` is a different one, although it gains next to nothing."""
+    drift: float = 0.0
+    """How far `response` lies from the checked one, relatively, where a curved cost is too flat for the gap to tell."""
     wrong_multipliers: bool = False
     """Whether those that the leader uses are not optimal ones."""
 
@@ -48,7 +48,7 @@ class WorstCase:
     steepness: float
     """The row's Lipschitz constant in the followers' variables; infinite where none is known."""
     allowed: float = 0.0
-    """The violation that passes as rounding error."""
+    """If the margin is negative: how much of it passes as rounding error."""
     change: tuple[Vector, Indices, Vector] | None = None
     """The checked point, the followers' columns, and their worst values."""
 

@@ -7,13 +7,14 @@ one solve gives every follower's optimum, and one more gives each follower's wor
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_nrb._engines.lp import LinearProgram, LPStatus
-from pyomo_nrb._engines.milp import solve_near_first
+from pyomo_nrb._engines.lp import LPStatus
+from pyomo_nrb._engines.near_first import NearFirst
 from pyomo_nrb._engines.units import units_of
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
@@ -33,8 +34,11 @@ class _Mixed(Exception):
 def examine_linear(
     site: Site, chosen: Sequence[int], directions: Mapping[int, list[Vector]], details: bool
 ) -> dict[int, Finding]:
-    widths = np.cumsum([len(site.problem.followers[j].columns) for j in chosen], dtype=int) // _COLUMNS
-    groups = [part.tolist() for part in np.split(np.array(chosen), np.flatnonzero(np.diff(widths)) + 1) if len(part)]
+    batches, width = defaultdict(list), 0
+    for j in chosen:
+        batches[width // _COLUMNS].append(j)
+        width += len(site.problem.followers[j].columns)
+    groups = list(batches.values())
     findings: dict[int, Finding] = {}
     while groups:
         group = groups.pop()
@@ -78,9 +82,10 @@ class _Group:
         starts = np.searchsorted(rows, np.arange(m + 1)).astype(np.int32)
         scaled = values * units[columns] / units[n + rows]
         self._matrix = sparse.csr_array((scaled, columns.astype(np.int32), starts), (m, n))
-        self._weights = units[:n] / np.repeat(units[self._costs], np.diff(lefts))
-        self._cost = np.concatenate([gradient for gradient, _, _ in self._gradients]) * self._weights
-        self._lp = LinearProgram(self._matrix, self._cost, self._down, self._up, site.clock)
+        self._widths, cost = lefts[1:] - lefts[:-1], np.concatenate([gradient for gradient, _, _ in self._gradients])
+        self._weights = units[:n] / units[self._costs].repeat(self._widths)
+        self._cost = cost * self._weights
+        self._lp = NearFirst(self._matrix, self._cost, self._down, self._up, site.clock)
 
     def examine(self, directions: list[list[Vector]], details: bool) -> list[Finding]:
         status, ray = self._solve_followers()
@@ -110,7 +115,7 @@ class _Group:
     def _solve_followers(self) -> tuple[LPStatus, Vector | None]:
         """With the ray of a follower that is unbounded."""
         for _ in range(_TIES):
-            status = solve_near_first(self._lp, self._down, self._up)
+            status = self._lp.solve()
             if status is not LPStatus.OPTIMAL and len(self._followers) > 1:
                 raise _Mixed
             if status is not LPStatus.UNBOUNDED:
@@ -122,6 +127,7 @@ class _Group:
             # The leader's prices are within the tolerance of a tie along the ray, so they count as that tie.
             self._cost = self._cost + gain / doubt * spread * np.sign(ray)
             self._lp.set_cost(self._cost)
+            self._lp.set_bounds(self._down, self._up)
         return status, ray * self._units[: self._n]
 
     def _ray(self, down: Vector, up: Vector) -> Vector:
@@ -137,6 +143,8 @@ class _Group:
     ) -> list[list[Vector | None]]:
         found: list[list[Vector | None]] = [[] for _ in directions]
         units = self._units[: self._n]
+        if any(directions):
+            self._lp.set_bounds(down, up)
         for turn in range(max(map(len, directions))):
             asked = [k for k, own in enumerate(directions) if turn < len(own)]
             cost = np.zeros(self._n)
@@ -144,8 +152,8 @@ class _Group:
                 cost[self._spans[k]] = directions[k][turn]
             cost *= units
             largest = np.maximum.reduceat(np.abs(cost), self._lefts[:-1])
-            self._lp.set_cost(-cost / np.repeat(np.where(largest > 0, largest, 1), np.diff(self._lefts)))
-            status = solve_near_first(self._lp, down, up)
+            self._lp.set_cost(-cost / (largest + (largest == 0)).repeat(self._widths))
+            status = self._lp.solve()
             if status is LPStatus.INFEASIBLE:
                 raise NumericalError("No near-optimal response was found, although one exists. Rescale the model.")
             if status is LPStatus.UNBOUNDED and len(directions) > 1:

@@ -44,10 +44,10 @@ class Moves:
     """Per line: by how much the user's least cost falls, per unit of its multiplier, as that row's bound rises."""
 
 
-def moves_of(site: Site, j: int) -> Moves:
+def moves_of(site: Site, j: int, scaled: bool = True) -> Moves:
     follower = site.problem.followers[j]
     moves = _polyhedral(site, j) if follower.conic is None else _curved(site, j, follower.conic)
-    return moves if moves.conic.integer.any() else _scaled(moves, follower.delta or 0.0)
+    return moves if moves.conic.integer.any() or not scaled else _scaled(moves, follower.delta or 0.0)
 
 
 def _polyhedral(site: Site, j: int) -> Moves:

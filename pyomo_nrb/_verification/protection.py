@@ -23,11 +23,9 @@ class Guarded:
         self.protected, self._site = protected, site
         problem, matrix = site.problem, site.problem.matrix
         span = slice(matrix.indptr[protected.row], matrix.indptr[protected.row + 1])
-        support, sizes = matrix.indices[span], site.sizes
-        counted = sizes.columns[support] * np.minimum(sizes.shares[support], UNMOVED)
-        self._size = float((np.abs(matrix.data[span]) * counted).max(initial=site.floors[protected.row]))
+        self._support, self._slopes = matrix.indices[span], matrix.data[span]
         normal = np.zeros(problem.width)
-        normal[support] = protected.side * matrix.data[span]
+        normal[self._support] = protected.side * self._slopes
         is_linear = problem.terms is None or all(
             self._expand(normal, int(k)) for k in np.flatnonzero(normal[problem.terms.columns])
         )
@@ -57,18 +55,24 @@ class Guarded:
     def worst_case(self, moves: dict[int, Vector], rise: float = 0.0, size: float = 0.0) -> WorstCase:
         """`rise` and `size` are for the moves of the followers that have no direction."""
         site, protected = self._site, self.protected
-        columns: Indices = np.concatenate([site.problem.followers[j].columns for j in moves])
-        move = np.concatenate(list(moves.values()))
-        normal = np.concatenate([self.directions.get(j, np.zeros(len(own))) for j, own in moves.items()])
-        quantity, worst, steps = site.problem.width + protected.row, site.point[columns] + move, np.abs(move)
+        parts = [(site.problem.followers[j].columns, self.directions.get(j, 0 * own), own) for j, own in moves.items()]
+        columns, normal, move = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        quantity, worst = site.problem.width + protected.row, site.point[columns] + move
         slack = site.up[quantity] if protected.side > 0 else -site.down[quantity]
         margin = float(slack - rise - normal @ move)
-        sizes = site.sizes.at(columns, worst)
-        moved = steps > tolerances.NOISE * np.maximum(sizes, site.sizes.floors[columns])
-        sizes = np.maximum(sizes, UNMOVED * steps * (site.problem.step[columns] == 0))
-        size = float(np.abs(normal * sizes)[moved].max(initial=max(size, self._size)))
-        allowed = float(site.tolerance * size + site.rounding[quantity] + ROUNDING * np.abs(normal) @ steps)
+        allowed = 0.0 if margin >= 0 else float(site.rounding[quantity]) + self._allowed(columns, normal, move, size)
         return WorstCase(protected, margin, margin >= -allowed, self._steepness, allowed, (site.point, columns, worst))
+
+    def _allowed(self, columns: Indices, normal: Vector, move: Vector, size: float) -> float:
+        site, sizes, steps = self._site, self._site.sizes, np.abs(move)
+        counted = sizes.columns[self._support] * np.minimum(sizes.shares[self._support], UNMOVED)
+        size = np.abs(self._slopes * counted).max(initial=max(size, site.floors[self.protected.row]))
+        worst = sizes.at(columns, site.point[columns] + move)
+        moved = steps > tolerances.NOISE * np.maximum(worst, sizes.floors[columns])
+        worst = np.maximum(worst, UNMOVED * steps * (site.problem.step[columns] == 0))
+        return float(
+            site.tolerance * np.abs(normal * worst)[moved].max(initial=size) + ROUNDING * np.abs(normal) @ steps
+        )
 
     def without_limit(self) -> WorstCase:
         return WorstCase(self.protected, -math.inf, False, self._steepness)

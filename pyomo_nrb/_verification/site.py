@@ -47,7 +47,8 @@ class Site:
         """Per quantity."""
         self.down, self.up = self.lower - quantities, self.upper - quantities
         self.excess = np.maximum(self.down, -self.up)
-        self.violated = self.excess > tolerance * self._sizes + self.rounding
+        self.allowed = tolerance * self._sizes + self.rounding
+        self.violated = self.excess > self.allowed
         if problem.epigraph is not None:
             self.violated[-1] = False  # not the user's constraint; its worst case tells the worst objective
         self.owner = np.full(n + matrix.shape[0], -1)

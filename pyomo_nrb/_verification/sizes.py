@@ -23,10 +23,8 @@ _IMPLIED = 1e-4  # a value is no more accurate for lying near the end of a range
 
 def row_maxima(matrix: Sparse, values: Vector) -> Vector:
     """Of nonnegative values, one per entry."""
-    largest = np.zeros(matrix.shape[0])
-    filled = np.flatnonzero(np.diff(matrix.indptr))
-    largest[filled] = np.maximum.reduceat(values, matrix.indptr[filled])
-    return largest
+    starts = matrix.indptr[:-1]
+    return np.maximum.reduceat(np.concatenate([values, [0.0]]), starts) * (starts < matrix.indptr[1:])
 
 
 class Sizes:
@@ -59,6 +57,8 @@ def _origin(lower: Vector, upper: Vector) -> Vector:
 def _floors(matrix: Sparse, lower: Vector, upper: Vector) -> Vector:
     n, limits = matrix.shape[1], np.abs([lower, upper])
     limits = np.where((limits > tolerances.NOISE) & np.isfinite(limits), limits, 0).max(axis=0)
+    if limits[:n].min(initial=1) >= 1:
+        return np.ones(n)
     reach, rows, slopes = limits[:n], entry_rows(matrix), np.abs(matrix.data)
     inverse = np.divide(1, slopes, out=np.zeros(len(slopes)), where=slopes > 0)
     np.maximum.at(reach, matrix.indices, limits[n:][rows] * inverse)
