@@ -34,12 +34,15 @@ class _Mixed(Exception):
 def examine_linear(
     site: Site, chosen: Sequence[int], directions: Mapping[int, list[Vector]], details: bool
 ) -> dict[int, Finding]:
-    batches, width = defaultdict(list), 0
+    batches, width, findings = defaultdict(list), 0, dict[int, Finding]()
     for j in chosen:
-        batches[width // _COLUMNS].append(j)
-        width += len(site.problem.followers[j].columns)
+        follower, nothing = site.problem.followers[j], np.zeros(0)
+        if len(follower.columns):
+            batches[width // _COLUMNS].append(j)
+            width += len(follower.columns)
+        else:
+            findings[j] = Finding(Optimality(0.0, True, follower.delta is not None or None, nothing, nothing))
     groups = list(batches.values())
-    findings: dict[int, Finding] = {}
     while groups:
         group = groups.pop()
         try:
