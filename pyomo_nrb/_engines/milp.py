@@ -58,6 +58,7 @@ def solve_milp(
     The point comes with `OPTIMAL` alone. The integers of `start` are tried first, and win a tie.
     """
     matrix = sparse.csr_array(matrix, copy=True)
+    matrix.sum_duplicates()
     matrix.eliminate_zeros()
     lower, upper, n = opened(lower), opened(upper), len(cost)
     units = _units(matrix, lower, upper, integer)

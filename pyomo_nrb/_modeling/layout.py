@@ -77,7 +77,7 @@ class Layout:
                     np.array(starts, dtype=np.int32),
                 ),
                 shape=(len(rows), width),
-            ),
+            ).sorted_indices(),  # SciPy would sort them in place later, under the scaled copy that shares them
             lower=lower,
             upper=upper,
             names=tuple(names),
