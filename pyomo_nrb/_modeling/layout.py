@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pyomo_nrb._modeling.expressions import Linear, bounds_of, range_of
 from pyomo_nrb._modeling.shortcuts import names_of
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Vector
 from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Problem, Protected
 
@@ -69,6 +70,7 @@ class Layout:
         step = np.zeros(width)
         step[: len(self._variables)] = [v.is_integer() for v in self._variables]
         lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T.copy()
+        lower[lower <= -tolerances.INFINITE], upper[upper >= tolerances.INFINITE] = -math.inf, math.inf
         return Problem(
             matrix=sparse.csr_array(
                 (

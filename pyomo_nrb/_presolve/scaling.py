@@ -11,11 +11,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_nrb._engines.balance import balance
+from pyomo_nrb._presolve.product_units import exponents_with_products
+from pyomo_nrb._presolve.restating import in_units, origins, shifted
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Indices, Mask, Vector
+from pyomo_nrb._problem.arrays import Indices, Mask, Vector, entry_rows
 from pyomo_nrb._problem.problem import Problem
 
-_FAR = 1e5
 _RESIDUE = 1e-11
 _SMALLEST_COST = 8  # no cost is scaled below 2 to minus this
 _LARGEST_INTEGER_UNIT = 6  # as an exponent of 2; a larger one would blur neighbouring integers
@@ -52,14 +53,22 @@ class Scaled:
 
 
 def scale(problem: Problem) -> Scaled:
+    count, n = len(problem.lower), problem.width
+    origin, sizes = origins(problem)
+    problem = shifted(problem, origin, sizes)
+    has_products = problem.terms is not None or any(follower.multipliers for follower in problem.followers)
+    exponents = exponents_with_products(problem) if has_products else _exponents(problem)
+    units, cost_units = np.exp2(exponents[:count]), np.exp2(exponents[count:])
+    scaled = in_units(problem, units, cost_units, _cost_unit(problem.cost, units[:n]))
+    return Scaled(scaled, units, origin, cost_units, tolerances.NOISE * sizes / units)
+
+
+def _exponents(problem: Problem) -> Vector:
+    """Per quantity, then per follower's cost."""
     matrix, n = problem.matrix, problem.width
     m = matrix.shape[0]
-    origin, sizes = _origin(problem)
-    lower, upper = (np.where(np.abs(x - origin) > 1e-15 * sizes, x - origin, 0) for x in (problem.lower, problem.upper))
-
-    entry_rows = np.repeat(np.arange(m), np.diff(matrix.indptr))
     # Each follower's cost is a row of its adversaries, so it takes part as one.
-    rows = np.concatenate([entry_rows, *(np.full(len(f.cost), m + j) for j, f in enumerate(problem.followers))])
+    rows = np.concatenate([entry_rows(matrix), *(np.full(len(f.cost), m + j) for j, f in enumerate(problem.followers))])
     columns = np.concatenate([matrix.indices, *(f.columns for f in problem.followers)])
     entries = np.abs(np.concatenate([matrix.data, *(f.cost for f in problem.followers)]))
     present = _significant(entries, rows, columns)
@@ -67,31 +76,11 @@ def scale(problem: Problem) -> Scaled:
 
     exponents = balance(rows, columns, np.log2(entries[present]), m + len(problem.followers), n)
     deltas = [f.delta or 0.0 for f in problem.followers]
-    limits = np.stack([np.concatenate([bounds, deltas]) for bounds in (lower, upper)])
+    limits = np.stack([np.concatenate([bounds, deltas]) for bounds in (problem.lower, problem.upper)])
     exponents = np.round(exponents + _magnitudes(n + rows, columns, limits, exponents, n))
     integer = np.flatnonzero(problem.step)
     exponents[integer] = np.minimum(exponents[integer], _LARGEST_INTEGER_UNIT)
-    units, cost_units = np.exp2(exponents[: n + m]), np.exp2(exponents[n + m :])
-
-    cost_unit = _cost_unit(problem.cost, units[:n])
-    data = matrix.data * units[matrix.indices] / units[n + entry_rows]
-    scaled = dataclasses.replace(
-        problem,
-        matrix=sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape),
-        lower=lower / units,
-        upper=upper / units,
-        step=problem.step / units[:n],
-        cost=problem.cost * units[:n] / cost_unit,
-        objective_scale=problem.objective_scale * cost_unit,
-        objective_offset=problem.objective(float(problem.cost @ origin[:n])),
-        followers=tuple(
-            dataclasses.replace(
-                f, cost=f.cost * units[f.columns] / unit, delta=None if f.delta is None else f.delta / unit
-            )
-            for f, unit in zip(problem.followers, cost_units, strict=True)
-        ),
-    )
-    return Scaled(scaled, units, origin, cost_units, tolerances.NOISE * sizes / units)
+    return exponents
 
 
 def with_deltas(scaled: Scaled, problem: Problem) -> Scaled:
@@ -102,19 +91,6 @@ def with_deltas(scaled: Scaled, problem: Problem) -> Scaled:
     )
     changed = dataclasses.replace(scaled.problem, followers=followers, protected=problem.protected)
     return dataclasses.replace(scaled, problem=changed)
-
-
-def _origin(problem: Problem) -> tuple[Vector, Vector]:
-    """Count a column that lies far from zero, such as a timestamp, from its nearer bound.
-
-    Returns the origin of each quantity, and the size of the terms that went into it.
-    """
-    n = problem.width
-    nearest = np.minimum(np.maximum(0, problem.lower[:n]), problem.upper[:n])
-    start = np.where((np.abs(nearest) >= _FAR) & np.isfinite(nearest), np.round(nearest), 0)
-    if not start.any():
-        return np.zeros(len(problem.lower)), np.zeros(len(problem.lower))
-    return problem.quantities(start), np.append(np.abs(start), abs(problem.matrix) @ np.abs(start))
 
 
 def _significant(entries: Vector, rows: Indices, columns: Indices) -> Mask:

@@ -13,7 +13,9 @@ G x + H z <= q, for each feasible z with d z <= d v + delta.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +37,7 @@ class Multiplier:
     factor: float
     column: int | None
     value: float = 0.0
-    """What the leader has fixed it to, if it has no column."""
+    """What the leader has fixed it to, if it has no column; otherwise what the column adds to it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Follower:
 
     def slopes(self, point: Vector) -> Vector:
         """The linear part of its cost at the leader's decision."""
-        return self.cost if self.prices is None else self.cost + self.prices @ point
+        return self.cost if self.prices is None else self.cost + self.prices @ point[: self.prices.shape[1]]
 
     def gradient(self, point: Vector) -> Vector:
         return self.slopes(point) if self.hessian is None else self.slopes(point) + self.hessian @ point[self.columns]
@@ -107,6 +109,31 @@ class Problem:
     @property
     def width(self) -> int:
         return len(self.cost)
+
+    @cached_property
+    def decisions(self) -> Mask:
+        """Per column: whether the leader chooses it outright. A term or a multiplier follows from the others."""
+        chosen = np.ones(self.width, dtype=bool)
+        for follower in self.followers:
+            chosen[follower.columns] = False
+            chosen[[used.column for used in follower.multipliers if used.column is not None]] = False
+        if self.terms is not None:
+            chosen[self.terms.columns] = False
+        return chosen
+
+    @cached_property
+    def needed_terms(self) -> Mask:
+        """Per term: whether a row or the leader's objective holds it, and not only a follower's objective."""
+        used = self.cost != 0
+        used[self.matrix.indices] = True
+        return used[:0] if self.terms is None else used[self.terms.columns]
+
+    def is_linear_in(self, protected: Protected) -> bool:
+        """Whether the row's followers move it by constant slopes."""
+        if self.terms is None or all(self.followers[j].linear for j in protected.followers):
+            return True
+        inside = self.terms.mentions[np.flatnonzero(self.inequality(protected)[0][self.terms.columns])].indices
+        return not len(inside) or not any(np.isin(inside, self.followers[j].columns).any() for j in protected.followers)
 
     def quantities(self, point: Vector) -> Vector:
         return np.concatenate([point, self.matrix @ point])
@@ -155,6 +182,35 @@ class Problem:
         if quantity >= self.width and not two_sided:
             return self.names[quantity]
         return self.names[quantity] + (".ub" if side > 0 else ".lb")
+
+
+def merged(followers: Sequence[Follower]) -> Follower:
+    """Polyhedral followers as one, which has the same optimal responses. It has no delta."""
+    sizes = [len(follower.columns) for follower in followers]
+    prices, hessian = None, None
+    width = next((follower.prices.shape[1] for follower in followers if follower.prices is not None), None)
+    if width is not None:
+        parts = [
+            sparse.csr_array((n, width)) if f.prices is None else f.prices
+            for f, n in zip(followers, sizes, strict=True)
+        ]
+        prices = sparse.csr_array(sparse.vstack(parts))
+    if any(follower.hessian is not None for follower in followers):
+        parts = [
+            sparse.csr_array((n, n)) if f.hessian is None else f.hessian for f, n in zip(followers, sizes, strict=True)
+        ]
+        hessian = sparse.csr_array(sparse.block_diag(parts))
+    return Follower(
+        followers[0].name,
+        np.concatenate([follower.columns for follower in followers]),
+        np.concatenate([follower.rows for follower in followers]),
+        np.concatenate([follower.cost for follower in followers]),
+        delta=None,
+        linear=False,
+        prices=prices,
+        hessian=hessian,
+        multipliers=tuple(used for follower in followers for used in follower.multipliers),
+    )
 
 
 def linear_system(matrix: Sparse, lower: Vector, upper: Vector) -> Problem:

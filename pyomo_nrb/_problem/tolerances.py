@@ -23,3 +23,12 @@ MARGIN = 1e-4
 
 GENERAL = 1e-7
 """Feasibility in a MILP, and the gap of a global solve, for followers that are not linear: well inside `VERIFY`."""
+
+LOOSE = 1e5
+"""A larger bound, scaled, is never multiplied by anything: it may only stand for infinity."""
+
+CURVED = 1e-7
+"""As `GAP`, where a relaxation closes only in the limit; and the error left in a product there."""
+
+INFINITE = 1e20
+"""A bound of this size, in the user's units, is none."""

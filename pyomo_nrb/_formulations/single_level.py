@@ -1,0 +1,112 @@
+"""A problem as single-level arrays: linear rows, complementary pairs and products."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_nrb._formulations import duality
+from pyomo_nrb._formulations.builder import Builder, Products
+from pyomo_nrb._formulations.kkt import Kkt, has_kkt, write_kkt
+from pyomo_nrb._presolve.bounds import implied_ranges
+from pyomo_nrb._problem.arrays import Indices, Mask, Vector, entry_rows
+from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._problem.quadratic import as_squares
+
+_NONE = np.empty(0, dtype=np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class SingleLevel:
+    base: Problem
+    problem: Problem
+    """A linear relaxation. The columns and rows of `base` come first, and the products' columns last."""
+    products: Products = field(default_factory=lambda: Products(_NONE, _NONE, _NONE))
+    kkt: Kkt | None = None
+    """Of the continuous polyhedral followers that are not plain linear programs, as one."""
+    gaps: Indices = field(default_factory=lambda: _NONE)
+    """The rows that hold each independent block's duality gap at zero."""
+    implied: Indices = field(default_factory=lambda: _NONE)
+    """Every row that complementarity implies, `gaps` included."""
+    allowances: dict[tuple[int, int], int] = field(default_factory=dict)
+    """By protected row and follower: a column that the follower's worst rise must stay below."""
+
+    @cached_property
+    def ranges(self) -> tuple[Vector, Vector]:
+        """Per column. They hold at every solution, but are no constraints of a follower."""
+        problem = self.problem
+        return implied_ranges(problem.matrix, problem.lower, problem.upper, problem.step)
+
+    @cached_property
+    def pairs(self) -> tuple[Indices, Indices]:
+        """Sides of `problem`, of which one or the other must be tight: the followers', and their multipliers'."""
+        if self.kkt is None:
+            return _NONE, _NONE
+        system, problem = self.kkt.system, self.problem
+        kept = ~system.equality & (problem.upper[self.kkt.multipliers] > 0)
+        sides = self.lifted(system.quantities) + len(problem.lower) * (system.sides > 0)
+        return sides[kept], self.kkt.payments[kept]
+
+    @cached_property
+    def decisions(self) -> Mask:
+        """Per column: whether the leader chooses it outright."""
+        return np.append(self.base.decisions, np.zeros(self.problem.width - self.base.width, dtype=bool))
+
+    def lifted(self, quantities: Indices) -> Indices:
+        """The places in `problem` of some quantities of `base`."""
+        return np.where(quantities < self.base.width, quantities, quantities + self.problem.width - self.base.width)
+
+
+def single_level(problem: Problem, allowed: Collection[int] = ()) -> SingleLevel:
+    """`allowed` are the protected rows that give each of their followers an allowance."""
+    dualised = [follower for follower in problem.followers if not follower.linear and has_kkt(problem, follower)]
+    if problem.terms is None and not dualised and not allowed:
+        return SingleLevel(problem, problem)
+    builder = Builder(problem)
+    _define_terms(builder)
+    kkt, gaps, implied = None, _NONE, _NONE
+    if dualised:
+        kkt = write_kkt(builder, dualised, implied_ranges(problem.matrix, problem.lower, problem.upper, problem.step))
+        gaps = duality.write_duality(builder, kkt, duality.blocks(kkt))
+        parts = (duality.paid_parts(kkt, builder), duality.loosely_joined_parts(kkt))
+        implied = np.concatenate([gaps, *(duality.write_duality(builder, kkt, part) for part in parts)])
+    allowances = {}
+    for k in allowed:
+        followers, (normal, limit) = problem.protected[k].followers, problem.inequality(problem.protected[k])
+        columns, row = builder.columns(len(followers), 0.0), builder.rows(1, upper=limit)
+        builder.add(row, np.flatnonzero(normal), normal[normal != 0])
+        builder.add(row, columns, 1.0)
+        allowances.update({(k, j): column for j, column in zip(followers, columns.tolist(), strict=True)})
+    return SingleLevel(problem, *builder.finished(), kkt, gaps, implied, allowances)
+
+
+def _define_terms(builder: Builder) -> None:
+    problem, terms = builder.problem, builder.problem.terms
+    if terms is None:
+        return
+    wanted = np.flatnonzero(terms.quadratic & problem.needed_terms)
+    rows = builder.rows(len(wanted), -terms.constant[wanted], -terms.constant[wanted])
+    builder.add(rows, terms.columns[wanted], -1.0)
+    builder.add_matrix(rows, terms.linear[wanted])
+    weights = terms.weights[wanted]
+    owners, a, b, values = (
+        entry_rows(weights),
+        terms.first[weights.indices],
+        terms.second[weights.indices],
+        weights.data,
+    )
+    plain = np.ones(len(values), dtype=bool)
+    for k in np.intersect1d(owners[a == b], owners[a != b]).tolist():
+        squared = a[(owners == k) & (a == b)]
+        inside = (owners == k) & np.isin(a, squared) & np.isin(b, squared)
+        columns = np.unique(squared)
+        where = np.searchsorted(columns, a[inside]), np.searchsorted(columns, b[inside])
+        half = sparse.csr_array((values[inside] / 2, where), (len(columns),) * 2)
+        if len(np.unique(np.sign(as_squares(half + half.T)[0]))) == 1:
+            builder.add_squares(rows[k], half + half.T, columns)
+            plain &= ~inside
+    builder.add_products(rows[owners[plain]], a[plain], b[plain], values[plain])

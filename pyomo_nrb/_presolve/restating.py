@@ -1,0 +1,95 @@
+"""Count a problem's quantities from other origins, in other units."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows
+from pyomo_nrb._problem.problem import Follower, Problem
+
+_FAR = 1e5
+
+
+def origins(problem: Problem) -> tuple[Vector, Vector]:
+    """Count a column that lies far from zero, such as a timestamp, from its nearer bound.
+
+    Returns the origin of each quantity, and the size of the terms that went into it.
+    """
+    n, terms = problem.width, problem.terms
+    nearest = np.minimum(np.maximum(0, problem.lower[:n]), problem.upper[:n])
+    start = np.where((np.abs(nearest) >= _FAR) & np.isfinite(nearest), np.round(nearest), 0)
+    if terms is not None:
+        start[terms.columns] = 0
+    if not start.any():
+        return np.zeros(len(problem.lower)), np.zeros(len(problem.lower))
+    if terms is not None:
+        start[terms.columns] = np.where(terms.quadratic, terms.values(start), 0)
+    return problem.quantities(start), np.append(np.abs(start), abs(problem.matrix) @ np.abs(start))
+
+
+def shifted(problem: Problem, origin: Vector, sizes: Vector) -> Problem:
+    if not origin.any():
+        return problem
+    start = origin[: problem.width]
+    lower, upper = (np.where(np.abs(x - origin) > 1e-15 * sizes, x - origin, 0) for x in (problem.lower, problem.upper))
+    return dataclasses.replace(
+        problem,
+        lower=lower,
+        upper=upper,
+        objective_offset=problem.objective(float(problem.cost @ start)),
+        terms=problem.terms and problem.terms.restated(np.ones(problem.width), start),
+        followers=tuple(_shifted_follower(follower, start) for follower in problem.followers),
+    )
+
+
+def _shifted_follower(follower: Follower, start: Vector) -> Follower:
+    multipliers = tuple(
+        used if used.column is None else dataclasses.replace(used, value=-float(start[used.column]))
+        for used in follower.multipliers
+    )
+    return dataclasses.replace(follower, cost=follower.gradient(start), multipliers=multipliers)
+
+
+def in_units(problem: Problem, units: Vector, cost_units: Vector, cost_unit: float) -> Problem:
+    n = problem.width
+    return dataclasses.replace(
+        problem,
+        matrix=_scaled(problem.matrix, 1 / units[n:], units),
+        lower=problem.lower / units,
+        upper=problem.upper / units,
+        step=problem.step / units[:n],
+        cost=problem.cost * units[:n] / cost_unit,
+        objective_scale=problem.objective_scale * cost_unit,
+        terms=problem.terms and problem.terms.restated(units[:n], np.zeros(n)),
+        followers=tuple(_follower(f, units, n, unit) for f, unit in zip(problem.followers, cost_units, strict=True)),
+    )
+
+
+def _follower(follower: Follower, units: Vector, width: int, unit: float) -> Follower:
+    own = units[follower.columns]
+    delta = None if follower.delta is None else follower.delta / unit
+    if follower.linear:
+        return dataclasses.replace(follower, cost=follower.cost * own / unit, delta=delta)
+    multipliers = []
+    for used in follower.multipliers:
+        size = 1.0 if used.column is None else units[used.column]
+        factor = used.factor * unit / units[width + used.row] / size
+        multipliers.append(dataclasses.replace(used, factor=float(factor), value=float(used.value / size)))
+    return dataclasses.replace(
+        follower,
+        cost=follower.cost * own / unit,
+        delta=delta,
+        prices=None if follower.prices is None else _scaled(follower.prices, own / unit, units),
+        hessian=None if follower.hessian is None else _scaled(follower.hessian, own / unit, own),
+        term_weight=follower.term_weight * (1.0 if follower.term is None else float(units[follower.term] / unit)),
+        multipliers=tuple(multipliers),
+    )
+
+
+def _scaled(matrix: Sparse, by_row: Vector, by_column: Vector) -> Sparse:
+    rows: Indices = entry_rows(matrix)
+    data = matrix.data * by_column[matrix.indices] * by_row[rows]
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
