@@ -39,7 +39,7 @@ class Series:
             if i < known:
                 record = record | {"reused": True}
             else:
-                clock, before = Clock(self._config.time_limit), record.get("objective")
+                clock, before = Clock(self._config.time_limit, self._config.work_limit), record.get("objective")
                 record = self._copy.record(run(*self._at(level), self._config, clock, self._memory).extra_info)
                 known, changing = i + 1, i > 1 and not _same(before, record["objective"])
             yield level, record | {"seconds": time.perf_counter() - start}

@@ -50,7 +50,11 @@ def interruption() -> Interruption:
 class Clock:
     """It hears the interruptions of the thread that made it."""
 
-    def __init__(self, limit: float | None = None) -> None:
+    def __init__(self, limit: float | None = None, work_limit: float | None = None) -> None:
+        self.work = 0.0
+        """What has been done, counted from sizes and pivots in units that take about a second. Unlike time, it is
+        the same in every run."""
+        self._work_limit = math.inf if work_limit is None else work_limit
         self._start = time.perf_counter()
         self._limit = math.inf if limit is None else limit
         self._interruption = _thread.interruption
@@ -58,6 +62,7 @@ class Clock:
     def follow(self, other: Clock) -> None:
         """Take over another's start, limit and thread, for all who hold this clock."""
         self._start, self._limit, self._interruption = other._start, other._limit, other._interruption
+        self.work, self._work_limit = other.work, other._work_limit
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
@@ -66,12 +71,15 @@ class Clock:
         """Negative once the time is up."""
         return self._limit - self.elapsed()
 
+    def work_left(self) -> float:
+        return self._work_limit - self.work
+
     def remaining(self) -> float:
         """The seconds left. Raises `OutOfTime` when there are none, and `KeyboardInterrupt` when asked to stop."""
         asked = self._interruption
         if asked.due < math.inf and asked.is_due() and asked.take():
             raise KeyboardInterrupt
         left = self._limit - self.elapsed()
-        if left <= 0:
+        if left <= 0 or self.work >= self._work_limit:
             raise OutOfTime
         return left

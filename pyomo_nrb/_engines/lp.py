@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import highspy
@@ -13,6 +14,7 @@ from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
+from pyomo_nrb._problem.cuts import Cut
 
 
 class LPStatus(enum.Enum):
@@ -41,6 +43,9 @@ _OPTIONS: dict[str, Any] = {
     "primal_feasibility_tolerance": tolerances.LP,
     "dual_feasibility_tolerance": tolerances.LP,
 }
+# Work is counted in units that take about a second.
+_PER_SOLVE, _PER_QUANTITY, _PER_PIVOT, _PER_UPDATE, _PER_ENTRY = 2e-4, 6e-7, 1e-5, 4e-9, 2e-6
+_TINY = 100
 _ROUNDING, _LOOSEST = 1e-14, 1e-5
 _LOOSE = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
 _RETRIES: tuple[dict[str, Any], ...] = (
@@ -55,14 +60,18 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 class LinearProgram:
     """Minimise `cost @ x` within bounds on the quantities: the columns, then the row activities."""
 
-    def __init__(self, matrix: Sparse, cost: Vector, lower: Vector, upper: Vector, clock: Clock) -> None:
+    def __init__(
+        self, matrix: Sparse, cost: Vector, lower: Vector, upper: Vector, clock: Clock, **options: Any
+    ) -> None:
+        """`options` are HiGHS's, in place of ours."""
+        self._options = _OPTIONS | options
         self.height, self.width = matrix.shape
         self._clock = clock
         self._cutoff = math.inf
         self._columns = np.arange(self.width, dtype=np.int32)
         self._rows = np.arange(self.height, dtype=np.int32)
         self._highs = highspy.Highs()
-        self._configure(_OPTIONS)
+        self._configure(self._options)
         n = self.width
         status = self._highs.passModel(
             *(n, self.height, matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0),
@@ -83,9 +92,38 @@ class LinearProgram:
             _require(self._highs.changeRowsBounds(rows, self._rows[:rows], lower[n:], upper[n:]))
 
     def add_row(self, normal: Vector, upper: float) -> None:
-        support = np.flatnonzero(normal)
-        _require(self._highs.addRow(-math.inf, upper, len(support), support, normal[support]))
-        self._resize(self.height + 1)
+        self.add_cuts([Cut.of(normal, upper)])
+
+    def add_cuts(self, cuts: Sequence[Cut]) -> None:
+        if not cuts:
+            return
+        starts = np.cumsum([0, *(len(cut.columns) for cut in cuts)], dtype=np.int32)
+        columns, values = np.concatenate([c.columns for c in cuts]), np.concatenate([c.values for c in cuts])
+        bounds = np.full(len(cuts), -math.inf), np.array([cut.limit for cut in cuts])
+        _require(self._highs.addRows(len(cuts), *bounds, len(values), starts[:-1], columns.astype(np.int32), values))
+        self._resize(self.height + len(cuts))
+
+    def add_shortfalls(self, columns: Indices, floors: Vector, cost: float) -> None:
+        """Charge for each unit by which a column stays below its floor."""
+        count, nothing = len(columns), np.zeros(0, dtype=np.int32)
+        bounds = np.zeros(count), np.full(count, math.inf)
+        _require(
+            self._highs.addCols(count, np.full(count, cost), *bounds, 0, np.zeros(count, np.int32), nothing, nothing)
+        )
+        pairs = np.column_stack([columns, self.width + np.arange(count)])
+        self.width += count
+        self._columns = np.arange(self.width, dtype=np.int32)
+        self.add_cuts([Cut(pair, -np.ones(2), -floor) for pair, floor in zip(pairs, floors.tolist(), strict=True)])
+
+    def set_entries(self, rows: Indices, columns: Indices, values: Vector) -> None:
+        change = self._highs.changeCoeff
+        for row, column, value in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            change(row, column, value)
+        self._clock.work += _PER_ENTRY * len(rows)
+
+    def delete_rows(self, rows: Indices) -> None:
+        _require(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
+        self._resize(self.height - len(rows))
 
     def keep_rows(self, count: int) -> None:
         if count < self.height:
@@ -107,7 +145,7 @@ class LinearProgram:
             highs.clearSolver()
             self._configure(options)
             status = self._run()
-            self._configure(_OPTIONS)
+            self._configure(self._options)
         if status is None:
             reason = highs.modelStatusToString(highs.getModelStatus())
             raise NumericalError(
@@ -130,6 +168,26 @@ class LinearProgram:
         """Per quantity: positive at a binding lower bound, negative at a binding upper bound."""
         solution = self._highs.getSolution()
         return np.array(solution.col_dual + solution.row_dual) if self.width else np.zeros(self.height)
+
+    def solution(self) -> tuple[Vector, Vector]:
+        """The quantities, and the rows' multipliers."""
+        solution = self._highs.getSolution()
+        if not self.width:
+            return np.zeros(self.height), np.zeros(self.height)
+        return np.array(solution.col_value + solution.row_value), np.array(solution.row_dual)
+
+    def point_and_row_multipliers(self) -> tuple[Vector, Vector]:
+        solution = self._highs.getSolution()
+        return np.array(solution.col_value), np.array(solution.row_dual)
+
+    def dual_ray(self) -> Vector | None:
+        """Multipliers of the rows that prove an LP infeasible, if HiGHS has them."""
+        _, found, ray = self._highs.getDualRay()
+        return ray if found else None
+
+    def forget(self) -> None:
+        """Start the next solve from scratch."""
+        self._highs.clearSolver()
 
     def ray(self) -> Vector | None:
         """The improving ray of an unbounded LP, if HiGHS has one."""
@@ -189,6 +247,9 @@ class LinearProgram:
         if left < math.inf:
             highs.setOptionValue("time_limit", highs.getRunTime() + left)  # its clock never resets
         highs.run()
+        size = self.height + self.width
+        pivots = highs.getInfoValue("simplex_iteration_count")[1] if size > _TINY else 0
+        self._clock.work += _PER_SOLVE + size * _PER_QUANTITY + max(0, pivots) * (_PER_PIVOT + size * _PER_UPDATE)
         status = highs.getModelStatus()
         if status == _Model.kModelEmpty:  # no columns, and HiGHS has not looked at the rows
             lp = highs.getLp()

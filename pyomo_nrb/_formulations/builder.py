@@ -22,6 +22,13 @@ class Products:
     columns: Indices
     first: Indices
     second: Indices
+    sums: tuple[tuple[Indices, Sparse, Indices], ...] = ()
+    """Factors that are not the problem's own columns: `w[sum[0]] == sum[1] @ w[sum[2]]`."""
+
+    def with_sums(self, point: Vector) -> Vector:
+        for columns, matrix, arguments in self.sums:
+            point[columns] = matrix @ point[arguments]
+        return point
 
     def errors(self, point: Vector) -> Vector:
         return point[self.columns] - point[self.first] * point[self.second]
@@ -36,6 +43,7 @@ class Builder:
         self._columns = [(problem.lower[:n], problem.upper[:n], problem.step)]
         self._rows = [(problem.lower[n:], problem.upper[n:])]
         self._entries: list[Any] = [(entry_rows(problem.matrix), problem.matrix.indices, problem.matrix.data)]
+        self._sums: list[tuple[Indices, Sparse, Indices]] = []
         self._products: list[Any] = [(np.empty(0, np.intp),) * 3 + (np.empty(0),)]
 
     def columns(self, count: int, lower: Any = -math.inf, upper: Any = math.inf, step: float = 0.0) -> Indices:
@@ -72,7 +80,8 @@ class Builder:
         factors[~alone] = self.columns(int((~alone).sum()))
         definitions = self.rows(int((~alone).sum()), 0.0, 0.0)
         self.add(definitions, factors[~alone], -1.0)
-        self.add_matrix(definitions, directions[np.flatnonzero(~alone)], columns)
+        self._sums.append((factors[~alone], directions[np.flatnonzero(~alone)], columns))
+        self.add_matrix(definitions, self._sums[-1][1], columns)
         self.add_products(row, factors, factors, weights)
 
     def finished(self) -> tuple[Problem, Products]:
@@ -81,7 +90,9 @@ class Builder:
         width = self.width
         keys, which = np.unique(np.minimum(a, b).astype(np.int64) * width + np.maximum(a, b), return_inverse=True)
         first, second = np.divmod(keys, width)
-        products = Products(self.columns(len(keys), np.where(first == second, 0, -math.inf)), first, second)
+        products = Products(
+            self.columns(len(keys), np.where(first == second, 0, -math.inf)), first, second, tuple(self._sums)
+        )
         self.add(rows, products.columns[which], values)
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         matrix = sparse.csr_array(

@@ -8,50 +8,55 @@ import math
 import numpy as np
 from scipy import sparse
 
-from pyomo_nrb._formulations.builder import Products
+from pyomo_nrb._formulations.single_level import SingleLevel
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Problem
 
 
-def envelopes(products: Products, lower: Vector, upper: Vector) -> tuple[Vector, Vector, Vector]:
-    """Four rows per product: their entries on (first, second, column), and their lower and upper bounds.
+class Envelopes:
+    """A row states the sign of `(first - p) * (second - q)` at one corner (p, q) of the ranges.
 
-    Each states the sign of `(first - p) * (second - q)` at a corner (p, q). One that needs an infinite bound is
-    free, so no multiplier needs a bound. A square has both its entries on `second`.
+    One that needs an infinite bound is free, or is left out if no branching will supply the bound. So no multiplier
+    needs a bound.
     """
-    a, b = products.first, products.second
-    p = np.column_stack([lower[a], upper[a], lower[a], upper[a]])
-    q = np.column_stack([lower[b], upper[b], upper[b], lower[b]])
-    present = (np.abs(p) <= tolerances.LOOSE) & (np.abs(q) <= tolerances.LOOSE)
-    present[a == b, 3] = False  # the same chord as the row before
-    p, q = np.where(present, p, 0), np.where(present, q, 0)
-    above = np.array([True, True, False, False])
-    bottom, top = np.where(present & above, -p * q, -math.inf), np.where(present & ~above, -p * q, math.inf)
-    square = (a == b)[:, None]
-    entries = np.stack([np.where(square, 0, -q), np.where(square, -p - q, -p), np.ones(p.shape)], axis=-1)
-    return entries.reshape(-1, 3), bottom.ravel(), top.ravel()
 
+    def __init__(self, formulation: SingleLevel) -> None:
+        products, width = formulation.products, formulation.problem.width
+        self._problem = formulation.problem
+        a, b, own = (np.repeat(part, 4) for part in (products.first, products.second, products.columns))
+        corner = np.tile(np.arange(4), len(products.columns))
+        ends = a + width * np.isin(corner, (1, 3)), b + width * np.isin(corner, (1, 2))
+        usable = (np.abs(np.concatenate(formulation.ranges)) <= tolerances.LOOSE) | np.tile(formulation.splittable, 2)
+        kept = usable[ends[0]] & usable[ends[1]] & ((a != b) | (corner < 3))  # a square has one chord, not two
+        self._ends, self._above, self._square = (ends[0][kept], ends[1][kept]), corner[kept] < 2, (a == b)[kept]
+        spare = np.where(b + 1 < own, b + 1, b - 1)  # a square has both its entries on `second`
+        self.columns = np.column_stack([np.where(a == b, spare, a), b, own])[kept]
+        """Three for each row."""
 
-def with_envelopes(problem: Problem, products: Products, lower: Vector, upper: Vector) -> Problem:
-    """The rows come last, each with its three entries stored in order, zero or not."""
-    if not len(products.columns):
-        return problem
-    entries, bottom, top = envelopes(products, lower, upper)
-    # A square's unused entry needs some other column.
-    spare = np.where(products.second + 1 < products.columns, products.second + 1, products.second - 1)
-    first = np.where(products.first == products.second, spare, products.first)
-    columns = np.repeat(np.column_stack([first, products.second, products.columns]), 4, axis=0)
-    old = problem.matrix
-    starts = np.append(old.indptr, old.nnz + 3 * np.arange(1, len(bottom) + 1)).astype(np.int32)
-    matrix = sparse.csr_array(
-        (np.append(old.data, entries), np.append(old.indices, columns).astype(np.int32), starts),
-        (len(starts) - 1, problem.width),
-    )
-    return dataclasses.replace(
-        problem,
-        matrix=matrix,
-        lower=np.append(problem.lower, bottom),
-        upper=np.append(problem.upper, top),
-        names=problem.names + ("",) * len(top),
-    )
+    def within(self, lower: Vector, upper: Vector) -> tuple[Vector, Vector, Vector]:
+        """For these ranges of the columns: the entries on `columns`, and each row's lower and upper bound."""
+        ends = np.concatenate([lower, upper])
+        p, q = ends[self._ends[0]], ends[self._ends[1]]
+        present = (np.abs(p) <= tolerances.LOOSE) & (np.abs(q) <= tolerances.LOOSE)
+        p, q = np.where(present, p, 0), np.where(present, q, 0)
+        bottom = np.where(present & self._above, -p * q, -math.inf)
+        top = np.where(present & ~self._above, -p * q, math.inf)
+        entries = np.where(self._square, 0, -q), np.where(self._square, -p - q, -p), np.ones(len(p))
+        return np.column_stack(entries), bottom, top
+
+    def problem(self, lower: Vector, upper: Vector) -> Problem:
+        """The formulation's, with these rows last. Each has its three entries stored in order, zero or not."""
+        problem, old = self._problem, self._problem.matrix
+        if not len(self.columns):
+            return problem
+        entries, bottom, top = self.within(lower, upper)
+        starts = np.append(old.indptr, old.nnz + 3 * np.arange(1, len(bottom) + 1)).astype(np.int32)
+        indices = np.append(old.indices, self.columns).astype(np.int32)
+        return dataclasses.replace(
+            problem,
+            matrix=sparse.csr_array((np.append(old.data, entries), indices, starts), (len(starts) - 1, problem.width)),
+            lower=np.append(problem.lower, bottom),
+            upper=np.append(problem.upper, top),
+            names=problem.names + ("",) * len(top),
+        )

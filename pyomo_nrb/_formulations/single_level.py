@@ -14,9 +14,10 @@ from pyomo_nrb._formulations.builder import Builder, Products
 from pyomo_nrb._formulations.kkt import Kkt, has_kkt, write_kkt
 from pyomo_nrb._presolve.bounds import implied_ranges
 from pyomo_nrb._problem.arrays import Indices, Mask, Vector, entry_rows
-from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._problem.problem import Follower, Problem
 from pyomo_nrb._problem.quadratic import as_squares
 
+_AFFORDABLE = 10_000  # entries; beyond this, the rows for nearly independent parts slow the LP more than they help
 _NONE = np.empty(0, dtype=np.intp)
 
 
@@ -32,6 +33,8 @@ class SingleLevel:
     """The rows that hold each independent block's duality gap at zero."""
     implied: Indices = field(default_factory=lambda: _NONE)
     """Every row that complementarity implies, `gaps` included."""
+    fits: Indices = field(default_factory=lambda: _NONE)
+    """The rows that keep the allowances within each protected row's slack."""
     allowances: dict[tuple[int, int], int] = field(default_factory=dict)
     """By protected row and follower: a column that the follower's worst rise must stay below."""
 
@@ -42,19 +45,26 @@ class SingleLevel:
         return implied_ranges(problem.matrix, problem.lower, problem.upper, problem.step)
 
     @cached_property
-    def pairs(self) -> tuple[Indices, Indices]:
-        """Sides of `problem`, of which one or the other must be tight: the followers', and their multipliers'."""
+    def pairs(self) -> tuple[Indices, Indices, Indices]:
+        """Quantities, the side of each (1 for its upper bound), and a column that is zero unless that is tight."""
         if self.kkt is None:
-            return _NONE, _NONE
-        system, problem = self.kkt.system, self.problem
-        kept = ~system.equality & (problem.upper[self.kkt.multipliers] > 0)
-        sides = self.lifted(system.quantities) + len(problem.lower) * (system.sides > 0)
-        return sides[kept], self.kkt.payments[kept]
+            return _NONE, _NONE, _NONE
+        system = self.kkt.system
+        kept = ~system.equality & (self.problem.upper[self.kkt.multipliers] > 0)
+        return self.lifted(system.quantities[kept]), system.sides[kept], self.kkt.payments[kept]
 
     @cached_property
-    def decisions(self) -> Mask:
-        """Per column: whether the leader chooses it outright."""
-        return np.append(self.base.decisions, np.zeros(self.problem.width - self.base.width, dtype=bool))
+    def splittable(self) -> Mask:
+        """The columns whose ranges are worth splitting: the leader's own, and the factors of its other products."""
+        chosen = np.append(self.base.decisions, np.zeros(self.problem.width - self.base.width, dtype=bool))
+        products, rest = self.products, np.setdiff1d(np.arange(self.problem.matrix.shape[0]), self.implied)
+        in_terms = np.isin(products.columns, self.problem.matrix[rest].indices)
+        others = in_terms & ~chosen[products.first] & ~chosen[products.second]
+        chosen[products.first[others]] = chosen[products.second[others]] = True
+        return chosen
+
+    def is_dualised(self, follower: Follower) -> bool:
+        return not follower.linear and has_kkt(self.base, follower)
 
     def lifted(self, quantities: Indices) -> Indices:
         """The places in `problem` of some quantities of `base`."""
@@ -72,16 +82,17 @@ def single_level(problem: Problem, allowed: Collection[int] = ()) -> SingleLevel
     if dualised:
         kkt = write_kkt(builder, dualised, implied_ranges(problem.matrix, problem.lower, problem.upper, problem.step))
         gaps = duality.write_duality(builder, kkt, duality.blocks(kkt))
-        parts = (duality.paid_parts(kkt, builder), duality.loosely_joined_parts(kkt))
+        parts = [duality.paid_parts(kkt, builder)]
+        parts += [duality.loosely_joined_parts(kkt)] * (kkt.dual.own.nnz <= _AFFORDABLE)
         implied = np.concatenate([gaps, *(duality.write_duality(builder, kkt, part) for part in parts)])
-    allowances = {}
+    allowances, first = {}, builder.height
     for k in allowed:
         followers, (normal, limit) = problem.protected[k].followers, problem.inequality(problem.protected[k])
         columns, row = builder.columns(len(followers), 0.0), builder.rows(1, upper=limit)
         builder.add(row, np.flatnonzero(normal), normal[normal != 0])
         builder.add(row, columns, 1.0)
         allowances.update({(k, j): column for j, column in zip(followers, columns.tolist(), strict=True)})
-    return SingleLevel(problem, *builder.finished(), kkt, gaps, implied, allowances)
+    return SingleLevel(problem, *builder.finished(), kkt, gaps, implied, np.arange(first, builder.height), allowances)
 
 
 def _define_terms(builder: Builder) -> None:

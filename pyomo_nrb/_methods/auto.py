@@ -1,70 +1,107 @@
-"""`method="auto"`: region branching where it applies, in turns with adversary KKT where that may be faster, and
-cuts or certificates for followers that are not linear."""
+"""`method="auto"`: heuristics and our own tree, with other solvers wherever they may do better.
+
+Turns are counted in work and in nodes, so that the answer does not depend on the machine's speed.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 
-from pyomo_nrb._methods import branch, responses
+from pyomo_nrb._errors import UnsupportedModelError, VertexLimitError
+from pyomo_nrb._methods import adversary_kkt, branch, responses
 from pyomo_nrb._methods.outcome import Outcome
-from pyomo_nrb._methods.reformulation import expansion
-from pyomo_nrb._methods.task import Task
-from pyomo_nrb._problem.arrays import Vector
-from pyomo_nrb._problem.status import Status
-from pyomo_nrb._problem.tolerances import VERIFY
-from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
+from pyomo_nrb._methods.portfolio import Portfolio
+from pyomo_nrb._methods.task import Task, has_external_options, perform
+from pyomo_nrb._problem.status import INFEASIBLE, STOPPED, Status
+from pyomo_nrb._search.handlers.integrality import Integrality
 
-# Turns are counted in nodes, so that the answer does not depend on the machine's speed.
-_FIRST_TURN = 1000
-_GROWTH = 4
-_SCIP_NODES = 3  # take about as long as one of ours
+_FIRST_TURN, _GROWTH = 1.0, 4  # work
+_SCIP_NODES = 3000  # take about as long as a unit of work
 _SMALL = 50  # variables and rows of all followers
 _INTEGER_SHARE = 1 / 6  # branchings on integers per node; each makes two
+_PRELUDE = 0.02  # work per decision, before a model goes to another solver for good
+_LONGEST_PRELUDE = 2.0
 
 
 def solve(task: Task) -> Outcome:
-    if task.reading.programs:
-        return dataclasses.replace(responses.solve(task), method="responses")
-    if branch.obstacle(task.reading) or branch.has_external_options(task.config):
-        return _adversary_kkt(task)
-    return _in_turns(task)
+    portfolio, problem = Portfolio(task), task.scaled.problem
+    # SCIP is the better solver of a nonlinear leader above linear followers.
+    curved_leader = problem.terms is not None and all(follower.linear for follower in problem.followers)
+    if portfolio.plan.obstacles or curved_leader or has_external_options(task.config):
+        return _by_another_solver(portfolio)
+    branch.start(portfolio)
+    work, best = _FIRST_TURN, None
+    if not problem.is_linear:
+        portfolio.advance(work)
+    trusted = True
+    while portfolio.status is Status.GAVE_UP:
+        if trusted and _suits_scip(portfolio):
+            nodes = int(_SCIP_NODES * work)
+            task.log(f"A reformulation takes a turn of {nodes} nodes.")
+            rival = _reformulated(dataclasses.replace(task, node_limit=nodes, memory=None), optional=True)
+            portfolio.take(rival)
+            best = dataclasses.replace(rival, nodes=rival.nodes + (best.nodes if best else 0))
+            if rival.status is Status.INTERRUPTED or (_settles(rival) and not portfolio.refutes(rival)):
+                return portfolio.joined(best)
+            trusted = rival.status is Status.TIME_LIMIT and not portfolio.refutes(rival)
+        work *= _GROWTH
+        portfolio.advance(work)
+    if (
+        portfolio.status in (Status.NUMERICAL_ERROR, Status.NONE_FOUND)
+        and not problem.is_linear
+        and not portfolio.is_done()
+    ):
+        task.log("The tree cannot settle every node, so a reformulation takes over.")
+        return _by_another_solver(portfolio, optional=True)
+    own = portfolio.outcome()
+    if best is not None and trusted and own.status in STOPPED and not portfolio.refutes(best):
+        return portfolio.joined(dataclasses.replace(best, status=own.status, method=own.method))
+    return dataclasses.replace(own, nodes=own.nodes + (best.nodes if best else 0))
 
 
-def _in_turns(task: Task) -> Outcome:
-    """SCIP's cuts and conflicts often settle a small or integer problem on which branching stalls, but not always."""
-    problem, branching = task.reading.problem, branch.Branching(task)
-    small = sum(len(follower.columns) + len(follower.rows) for follower in problem.followers) <= _SMALL
-    nodes, rival_nodes, rival_bound, trusted = _FIRST_TURN, 0, -math.inf, True
-    while (outcome := branching.run(nodes)).status is Status.GAVE_UP:
-        if trusted and (small or branching.search.integer_branchings > _INTEGER_SHARE * outcome.nodes):
-            task.log(f"Adversary KKT takes a turn of {_SCIP_NODES * nodes} nodes.")
-            rival = _adversary_kkt(dataclasses.replace(task, node_limit=_SCIP_NODES * nodes, memory=None))
-            rival_nodes += rival.nodes
-            if rival.point is not None and rival.status is not Status.UNBOUNDED:
-                branching.offer(rival.point)
-            if rival.status is Status.INTERRUPTED:
-                outcome = dataclasses.replace(branching.run(0), status=Status.INTERRUPTED)
-                break
-            if _settles(rival, outcome.point, problem.cost):
-                bound = max(outcome.bound, rival.bound)
-                return dataclasses.replace(rival, nodes=outcome.nodes + rival_nodes, bound=bound)
-            trusted = rival.status is Status.TIME_LIMIT
-            rival_bound = max(rival_bound, rival.bound) if trusted else -math.inf
-        nodes *= _GROWTH
-    if outcome.point is None or rival_bound < problem.cost @ outcome.point:  # else the solution refutes that bound
-        outcome = dataclasses.replace(outcome, bound=max(outcome.bound, rival_bound))
-    return dataclasses.replace(outcome, nodes=outcome.nodes + rival_nodes)
+def _is_small(portfolio: Portfolio) -> bool:
+    return sum(len(follower.columns) + len(follower.rows) for follower in portfolio.plan.problem.followers) <= _SMALL
 
 
-def _settles(rival: Outcome, known: Vector | None, cost: Vector) -> bool:
-    """A proof that misses a known solution is worthless."""
-    if rival.status in (Status.NOT_ROBUST, Status.BILEVEL_INFEASIBLE):
-        return known is None
-    if rival.status in (Status.FEASIBLE, Status.OPTIMAL) and rival.point is not None and not rival.detail:
-        return known is None or bool(cost @ rival.point <= cost @ known + VERIFY * abs(cost @ known))
-    return rival.status is Status.UNBOUNDED
+def _suits_scip(portfolio: Portfolio) -> bool:
+    """Its cuts and conflicts often settle a small or integer problem on which branching stalls, but not always."""
+    problem, search = portfolio.plan.problem, portfolio.search
+    if any(problem.step[follower.columns].any() for follower in problem.followers):
+        return False
+    integers = search and search.handler(Integrality)
+    return _is_small(portfolio) or bool(search and integers and integers.branchings > _INTEGER_SHARE * search.nodes)
 
 
-def _adversary_kkt(task: Task) -> Outcome:
-    return dataclasses.replace(expansion.solve(task, AdversaryKKT, lazily=True), method="adversary_kkt")
+def _settles(rival: Outcome) -> bool:
+    solved = rival.status in (Status.FEASIBLE, Status.OPTIMAL) and rival.point is not None and not rival.detail
+    return solved or rival.status in (*INFEASIBLE, Status.UNBOUNDED)
+
+
+def _by_another_solver(portfolio: Portfolio, optional: bool = False) -> Outcome:
+    """Our own solution and bound come first, since a reformulation of a large model may never give any."""
+    task, clock = portfolio.task, portfolio.task.clock
+    work = _PRELUDE if _is_small(portfolio) else min(_PRELUDE * portfolio.plan.problem.width, _LONGEST_PRELUDE)
+    end = clock.work + min(work, clock.left() / 4)
+    portfolio.advance(end - clock.work)
+    if not portfolio.is_done():
+        portfolio.improve(end - clock.work)
+    if portfolio.status in STOPPED:
+        return portfolio.outcome()
+    other = _reformulated(task, optional)
+    if portfolio.refutes(other) and not portfolio.plan.obstacles:
+        task.log("A solution of ours refutes that, so our own search goes on.")
+        portfolio.advance(math.inf)
+    return portfolio.joined(other)
+
+
+def _reformulated(task: Task, optional: bool) -> Outcome:
+    """If it is `optional`, a model that no reformulation takes is no error."""
+    method = adversary_kkt if all(follower.linear for follower in task.reading.problem.followers) else responses
+    try:
+        outcome = perform(method.solve, task)
+    except (UnsupportedModelError, VertexLimitError) as error:
+        if not optional:
+            raise
+        outcome = Outcome(Status.NONE_FOUND, detail=str(error))
+    return dataclasses.replace(outcome, method=method.__name__.rpartition(".")[2])

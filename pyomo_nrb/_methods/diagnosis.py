@@ -1,8 +1,13 @@
-"""Find which protected rows make a bilevel-feasible problem infeasible."""
+"""Find what is to blame: for a problem that is not robust, or for a relaxation without a bound."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable
+
+import numpy as np
+
+from pyomo_nrb._problem import tolerances
+from pyomo_nrb._search.tree import Search
 
 
 def blame(suspects: Iterable[int], infeasible: Callable[[Collection[int]], bool]) -> tuple[tuple[int, ...], bool]:
@@ -20,3 +25,22 @@ def blame(suspects: Iterable[int], infeasible: Callable[[Collection[int]], bool]
         if len(rest) > 1 and infeasible(rest):
             rows = rest
     return tuple(rows), False
+
+
+def unbounded_columns(search: Search) -> list[int]:
+    """The variables behind an unbounded relaxation. The leader's are the better remedy, as bounding them leaves the
+    followers' problems as they are."""
+    formulation, ray = search.context.formulation, search.runaway.relaxed.ray if search.runaway else None
+    if ray is None:
+        return []
+    base, products = formulation.base, formulation.products
+    moves = np.abs(ray) > tolerances.VERIFY * np.abs(ray).max()
+    for factors in (products.first, products.second):
+        moves[factors[moves[products.columns]]] = True
+    moves, (lower, upper) = moves[: base.width], (np.abs(x[: base.width]) for x in formulation.ranges)
+    if base.terms is not None:
+        moves[base.terms.mentions[np.flatnonzero(moves[base.terms.columns] & ~base.terms.quadratic)].indices] = True
+        moves[base.terms.columns] = False
+    moves &= np.maximum(lower, upper) > tolerances.LOOSE
+    moves[-1] &= base.epigraph is None
+    return np.flatnonzero(moves & base.decisions if (moves & base.decisions).any() else moves).tolist()

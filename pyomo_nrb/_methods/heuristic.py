@@ -76,7 +76,7 @@ class _Heuristic(Run):
                 if threat.cut is None:
                     return Status.NONE_FOUND
                 unit = units[problem.width + problem.protected[k].row]
-                normal = threat.cut.normal * unit / task.scaled.column_units
+                normal = threat.cut.normal(problem.width) * unit / task.scaled.column_units
                 single.restrict(normal, threat.cut.limit * unit + float(normal @ task.scaled.column_origin))
 
     def _fix_multipliers(self, single: SingleLevel, protected: Protected) -> bool:

@@ -9,6 +9,8 @@ from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.status import Status
 
+OWN_SEARCH = "nrb"
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -31,6 +33,12 @@ class Outcome:
     detail: str = ""
     margin: float | None = None
     """The margin that the last pass kept, if one was needed."""
+    prover: str = ""
+    """Whose bound it is: `OWN_SEARCH`, or the name of another solver."""
+    assumptions: tuple[str, ...] = ()
+    """What else the bound rests on, as sentences."""
+    fallbacks: tuple[Vector, ...] = ()
+    """Worse solutions, the best last, for when `point` fails verification."""
 
 
 def relative_gap(objective: float | None, bound: float) -> float | None:

@@ -8,7 +8,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
-from pyomo_nrb._methods.branch import has_external_options
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.reformulation.expansion import Expansion
 from pyomo_nrb._methods.reformulation.padding import padded
@@ -16,7 +15,7 @@ from pyomo_nrb._methods.reformulation.rays import Rays, has_rays
 from pyomo_nrb._methods.reformulation.rescaling import in_good_units
 from pyomo_nrb._methods.reformulation.response_cuts import Responses
 from pyomo_nrb._methods.reformulation.single_level import Iterate, SingleLevel
-from pyomo_nrb._methods.task import Task
+from pyomo_nrb._methods.task import Task, has_external_options
 from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.convex.adversary import ConvexAdversaryKKT

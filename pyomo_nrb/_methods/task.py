@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._engines.stopping import stoppable
 from pyomo_nrb._methods.outcome import Outcome
+from pyomo_nrb._methods.progress import Progress
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._presolve.scaling import Scaled
+from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._problem.status import Status
+from pyomo_nrb._search.tree import Search
 
 
 @dataclass
 class Memory:
-    """What region branching keeps between solves of one model that differ in their deltas."""
+    """What is kept between solves of one model under rising deltas."""
 
-    search: Any = None
+    search: Search | None = None
     scaled: Scaled | None = None
+    solutions: list[list[float]] = field(default_factory=list)
+    """The variables' values, unless the tree itself is kept."""
+    bound: float | None = None
+    """On the leader's objective. The robust set only shrinks, so it still holds."""
+
+    def floor(self, problem: Problem) -> float:
+        return -math.inf if self.bound is None else problem.cost_of(self.bound)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +41,16 @@ class Task:
     """The solver's options."""
     clock: Clock
     log: Callable[[str], None]
+    progress: Progress
     memory: Memory | None = None
     node_limit: int | None = None
     """For SCIP, over all its solves. Reaching it counts as reaching the time limit."""
+
+
+def has_external_options(config: Any) -> bool:
+    """Whether the user asks for something that only a reformulation has."""
+    chosen = config.solver is not None or config.encoding is not None or len(config.solver_options) > 0
+    return chosen or config.strong_duality or not config.primal_rows
 
 
 def perform(method: Callable[[Task], Outcome], task: Task) -> Outcome:
@@ -41,8 +59,6 @@ def perform(method: Callable[[Task], Outcome], task: Task) -> Outcome:
 
     def work() -> None:
         nonlocal outcome
-        if not all(follower.linear for follower in task.reading.problem.followers):
-            stoppable(lambda: task.reading.programs, task.clock)  # proving curvature can take long
         outcome = method(task)
 
     try:

@@ -107,7 +107,7 @@ class Adversaries:
             limit -= float(constant)
             regions.append(region)
         normal, scaled_limit = normalised(normal, np.array(limit))
-        return Threat(k, Cut(normal, float(scaled_limit)), regions)
+        return Threat(k, Cut.of(normal, float(scaled_limit)), regions)
 
     def _guess(self, indices: list[int], rooms: dict[int, Room]) -> None:
         """Give first multipliers to the adversaries that have none, which spares most of them their LP."""

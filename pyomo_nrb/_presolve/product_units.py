@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
-from pyomo_nrb._problem.arrays import Indices, Vector, entry_rows
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows
 from pyomo_nrb._problem.problem import Problem
 
 _LIMIT, _BOUND, _DELTA = 0.5, 0.05, 0.002  # the weights of each kind of wish, beside a coefficient's
@@ -54,7 +54,7 @@ class _Wishes:
             weighted = matrix.T * (weights * trust)
             normal, target = weighted @ matrix + _OWN_UNIT * sparse.eye_array(self.size), -(weighted @ logs)
             small = self.size <= _DENSE
-            exponents = np.linalg.solve(normal.toarray(), target) if small else spsolve(normal.tocsc(), target)
+            exponents = np.linalg.solve(normal.toarray(), target) if small else _solved(normal, target)
             misses = matrix @ exponents + logs
             trust = np.where(is_limit & (np.abs(misses) > _LOOSE), 1e-6, 1 / np.maximum(1, np.abs(misses)))
         return exponents
@@ -89,6 +89,15 @@ def exponents_with_products(problem: Problem) -> Vector:
         wishes.add(np.where(defined, 0, limits[:n]), _BOUND, [], np.arange(n))
         wishes.add(limits[n:], _LIMIT, [], np.arange(n, count))
     return np.round(wishes.solve(fixed=np.flatnonzero(problem.step)))
+
+
+def _solved(normal: Sparse, target: Vector) -> Vector:
+    """Without pivoting, and with the least connected unknowns first: SuperLU's own orders are slow on dense rows."""
+    normal = sparse.csr_array(normal)
+    order = np.argsort(np.diff(normal.indptr), kind="stable")
+    permuted, solution = normal[order][:, order].tocsc(), np.zeros(len(order))
+    solution[order] = splu(permuted, permc_spec="NATURAL", diag_pivot_thresh=0.0).solve(target[order])
+    return solution
 
 
 def _without_residue(values: Vector, rows: Indices) -> Vector:

@@ -50,7 +50,8 @@ def _shifted_follower(follower: Follower, start: Vector) -> Follower:
         used if used.column is None else dataclasses.replace(used, value=-float(start[used.column]))
         for used in follower.multipliers
     )
-    return dataclasses.replace(follower, cost=follower.gradient(start), multipliers=multipliers)
+    conic = follower.conic and dataclasses.replace(follower.conic, origin=start)
+    return dataclasses.replace(follower, cost=follower.gradient(start), multipliers=multipliers, conic=conic)
 
 
 def in_units(problem: Problem, units: Vector, cost_units: Vector, cost_unit: float) -> Problem:
@@ -73,6 +74,10 @@ def _follower(follower: Follower, units: Vector, width: int, unit: float) -> Fol
     delta = None if follower.delta is None else follower.delta / unit
     if follower.linear:
         return dataclasses.replace(follower, cost=follower.cost * own / unit, delta=delta)
+    conic = follower.conic
+    if conic is not None:
+        rates = conic.rates * units[width + conic.rows] / unit
+        conic = dataclasses.replace(conic, units=units[:width], unit=conic.unit / unit, rates=rates)
     multipliers = []
     for used in follower.multipliers:
         size = 1.0 if used.column is None else units[used.column]
@@ -86,6 +91,7 @@ def _follower(follower: Follower, units: Vector, width: int, unit: float) -> Fol
         hessian=None if follower.hessian is None else _scaled(follower.hessian, own / unit, own),
         term_weight=follower.term_weight * (1.0 if follower.term is None else float(units[follower.term] / unit)),
         multipliers=tuple(multipliers),
+        conic=conic,
     )
 
 

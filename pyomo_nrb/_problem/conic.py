@@ -106,16 +106,26 @@ class ConicProgram:
     auxiliary: tuple[Expression, ...]
     """The value of each auxiliary variable that a point of the problem implies."""
     unit: float
-    """Of the cost, in the user's units."""
+    """Of the cost, in the units of the follower's delta."""
     rows: Indices
     """Per line: the problem's row that it states one side of, or -1. A quadratic row that spells a cone goes with
     that cone's first line, whose multiplier is the row's times twice the cone's last signed entry."""
     rates: Vector
     """Per line: by how much the least cost falls, per unit of its multiplier, as that row's bound rises."""
 
+    units: Vector | None = None
+    origin: Vector | None = None
+    """Its variables and coefficients stay in the user's units, to which these take a restated problem's points."""
+
+    def frame(self, columns: Indices) -> tuple[Vector, Vector]:
+        """`units` and `origin` for some columns."""
+        units = np.ones(len(columns)) if self.units is None else self.units[columns]
+        return units, np.zeros(len(columns)) if self.origin is None else self.origin[columns]
+
     def at(self, point: Vector) -> Conic | None:
         """Without integrality. None if a coefficient is undefined at this decision."""
-        values = point.tolist()
+        units, origin = self.frame(np.arange(len(point)))
+        values = (point * units + origin).tolist()
         (matrix, limits), (factor, offset) = self.lines.at(values), self.squares.at(values)
         cost = self.cost.at(values)[0].toarray()[0] + factor.T @ offset
         if not np.isfinite(cost.sum() + limits.sum() + matrix.data.sum()):

@@ -65,7 +65,7 @@ class Follower:
     `polyhedral`, that adds to `cost @ y`; otherwise the fields above hold it already."""
     term_weight: float = 1.0
     conic: ConicProgram | None = None
-    """If it is convex but not polyhedral. It is always in the user's units."""
+    """If it is convex but not polyhedral."""
     multipliers: tuple[Multiplier, ...] = ()
 
     def slopes(self, point: Vector) -> Vector:
@@ -109,6 +109,16 @@ class Problem:
     @property
     def width(self) -> int:
         return len(self.cost)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the rows and the followers' `cost` are all there is to it."""
+        return self.terms is None and not self.has_logic and all(follower.linear for follower in self.followers)
+
+    def has_fixed_cost(self, follower: Follower) -> bool:
+        """Whether it is a linear program in which the leader moves the right-hand sides alone."""
+        plain = follower.polyhedral and follower.prices is None and follower.hessian is None
+        return follower.linear or (plain and not self.step[follower.columns].any())
 
     @cached_property
     def decisions(self) -> Mask:

@@ -12,7 +12,11 @@ class Status(enum.Enum):
     NOT_ROBUST = enum.auto()
     NONE_FOUND = enum.auto()
     GAVE_UP = enum.auto()
-    """Region branching has used up its turn. The solver never sees this."""
+    """The tree has used up its turn. The solver never sees this."""
     TIME_LIMIT = enum.auto()
     INTERRUPTED = enum.auto()
     NUMERICAL_ERROR = enum.auto()
+
+
+INFEASIBLE = (Status.BILEVEL_INFEASIBLE, Status.NOT_ROBUST)
+STOPPED = (Status.TIME_LIMIT, Status.INTERRUPTED)

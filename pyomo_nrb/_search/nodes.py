@@ -54,6 +54,10 @@ class Node:
     depth: int = 0
     responds: bool = False
     """Whether its solution is known to be bilevel feasible."""
+    curves: tuple[Any, ...] = ()
+    """Convex constraints of its subtree, which the handler that added them enforces by cuts."""
+    is_solved: bool = False
+    """Whether `relaxed` is its own already, from a trial."""
 
     @property
     def optimistic(self) -> bool:
@@ -66,7 +70,12 @@ class Node:
 
     def child(self) -> Node:
         inherited = self.limits, self.cuts, self.spare, self.settled, self.bases
-        return Node(self.relaxed, self.sides.copy(), *inherited, self.depth + 1)
+        return Node(self.relaxed, self.sides.copy(), *inherited, self.depth + 1, curves=self.curves)
+
+    def within(self, column: int, lower: float, upper: float) -> Node:
+        child = self.child()
+        child.limits += ((column, lower, upper),)
+        return child
 
     def tighten(self, sides: Indices | int) -> None:
         count = len(self.sides)
@@ -91,6 +100,9 @@ class Children(NamedTuple):
     def take(self) -> tuple[Node, Children]:
         """The next, and the others."""
         return self.make(self.order[self.taken]), Children(*self[:-1], self.taken + 1)
+
+
+NO_CHILDREN = Children([], [], lambda _: NotImplemented, 0, False)
 
 
 def children(parent: Node, penalties: Vector, make: Callable[[int], Node], robust: bool = False) -> Children:

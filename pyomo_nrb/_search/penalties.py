@@ -18,7 +18,7 @@ from pyomo_nrb._problem.arrays import Mask, Sparse, Vector
 _DISTRUST = 1e-6  # the share that is taken off a penalty for rounding error
 
 
-class Cone:
+class EdgeCone:
     def __init__(self, rows: Vector | Sparse, basic: Mask, cost: Vector, down: Vector, up: Vector) -> None:
         """`rows` are the nonbasic ones. `down` and `up` are the room of each column, then of each of those."""
         self._rows, self._basic = rows, basic

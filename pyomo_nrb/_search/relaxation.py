@@ -1,4 +1,4 @@
-"""The LP that bounds the nodes, and what its basis tells of their children."""
+"""The LP that bounds the nodes."""
 
 from __future__ import annotations
 
@@ -11,29 +11,47 @@ from scipy import sparse
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._formulations.envelopes import Envelopes
+from pyomo_nrb._formulations.single_level import SingleLevel
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
 from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._problem.problem import Problem
-from pyomo_nrb._search.nodes import TIGHT, Node, Relaxed
-from pyomo_nrb._search.penalties import Cone
+from pyomo_nrb._search.certificates import Certifier
+from pyomo_nrb._search.nodes import OPEN, RELEASED, TIGHT, Node, Relaxed
 
 _DENSE_ENTRIES = 200_000  # below this, dense arithmetic beats the overhead of sparse whatever the matrix holds
-_BLOCK_ENTRIES = 1_000_000
 _SPARE_AT_ONCE = 5
+_FEW_CUTS, _SLACK = 30, 1e-6
+# Steepest-edge weights would be computed afresh at each node, whose rows differ from the last one's.
+_LIFTED = {"simplex_dual_edge_weight_strategy": 1}
 _OVERLAP = 1e-6  # how far a node may reach into a sibling
 
 
 class Relaxation:
-    """The high-point LP, moved from node to node."""
+    """A formulation's LP, moved from node to node."""
 
-    def __init__(self, problem: Problem, clock: Clock) -> None:
-        self.problem = problem
-        self.lp = LinearProgram(problem.matrix, problem.cost, problem.lower, problem.upper, clock)
+    def __init__(self, formulation: SingleLevel, clock: Clock) -> None:
+        self._formulation = formulation
+        self._envelopes = Envelopes(formulation) if len(formulation.products.columns) else None
+        self.problem = problem = (
+            self._envelopes.problem(*formulation.ranges) if self._envelopes else formulation.problem
+        )
+        options = {} if formulation.problem is formulation.base else _LIFTED
+        self.lp = LinearProgram(problem.matrix, problem.cost, problem.lower, problem.upper, clock, **options)
         self.limits = np.concatenate([-problem.lower, problem.upper])
         """Side i is `normals(i) @ w <= limits[i]`."""
         self.is_dense = problem.width * len(problem.lower) <= max(_DENSE_ENTRIES, 10 * problem.matrix.nnz)
+        self.has_fixed_rows = self._envelopes is None
+        self._certifier = Certifier(problem.matrix)
         self._cuts: tuple[Cut, ...] = ()
         self._last: Relaxed | None = None
+
+    def root(self) -> Node:
+        problem, nothing = self.problem, np.empty(0)
+        sides = np.where(self.limits < math.inf, OPEN, RELEASED).astype(np.int8)
+        sides[np.tile(problem.lower == problem.upper, 2)] = TIGHT
+        return Node(Relaxed(-math.inf, nothing, nothing, None, None, ()), sides)
 
     @cached_property
     def rows(self) -> Vector | Sparse:
@@ -57,12 +75,18 @@ class Relaxation:
             upper[column] = min(upper[column], high)
         return lower, upper
 
+    def ranges(self, node: Node) -> tuple[Vector, Vector]:
+        """Of the columns, within the node."""
+        return self._ranges(*self.bounds(node))
+
     def solve(self, node: Node, cutoff: float) -> bool:
         """Solve a node from its parent's basis. False if nothing in it beats `cutoff`."""
         lower, upper = self.bounds(node)
         if (lower > upper).any():
             return False
         lp = self.lp
+        if self._envelopes is not None:
+            self._move_envelopes(self._envelopes, lower, upper)
         if node.relaxed is not self._last and node.relaxed.basis is not None:
             self._load(node.relaxed.cuts)
             lp.restore_basis(node.relaxed.basis)
@@ -70,21 +94,78 @@ class Relaxation:
         lp.set_bounds(lower, upper)
         while True:
             self._load(node.cuts)
-            status = lp.solve(cutoff)
-            if status is LPStatus.UNBOUNDED:
+            bound, quantities = self._certified(lower, upper, cutoff)
+            if bound == -math.inf:
                 unbounded = self._unbounded(lower, upper)
                 node.relaxed = unbounded or node.relaxed
                 return unbounded is not None
-            if status is not LPStatus.OPTIMAL or (value := lp.value()) >= cutoff:
+            if bound >= cutoff:
                 return False
-            quantities = lp.quantities()
             point = quantities[: lp.width]
             needed = _needed_spares(node, point)
             if not needed:
                 break
             node.cuts += needed
-        node.relaxed = self._last = Relaxed(value, point, quantities, lp.save_basis(), lp.basic(), self._cuts)
+        basic = lp.basic() if self.has_fixed_rows else None
+        node.relaxed = self._last = Relaxed(bound, point, quantities, lp.save_basis(), basic, self._cuts)
         return True
+
+    def drop_slack_cuts(self, node: Node) -> bool:
+        """Once a node that was just solved has many optional ones. It must then be solved again."""
+        if node.relaxed is not self._last or len(node.cuts) < _FEW_CUTS:
+            return False
+        activities = node.relaxed.quantities[len(self.problem.lower) :].tolist()
+        slack = [cut.optional and at < cut.limit - _SLACK for cut, at in zip(node.cuts, activities, strict=True)]
+        if sum(slack) < max(_FEW_CUTS, len(slack) / 2):
+            return False
+        self.lp.delete_rows(self.problem.matrix.shape[0] + np.flatnonzero(slack))
+        node.cuts = self._cuts = tuple(cut for cut, dropped in zip(node.cuts, slack, strict=True) if not dropped)
+        return True
+
+    def _certified(self, lower: Vector, upper: Vector, cutoff: float) -> tuple[float, Vector]:
+        """A bound that rests on our own arithmetic, and the solution's quantities if it is below `cutoff`."""
+        lp, certifier, nothing = self.lp, self._certifier, np.empty(0)
+        for attempt in range(2):
+            status = lp.solve(math.inf if attempt else cutoff)
+            if status is LPStatus.UNBOUNDED:
+                return -math.inf, nothing
+            if status is LPStatus.INFEASIBLE:
+                ray = lp.dual_ray()
+                if (
+                    _has_impossible_row(self.problem, lower, upper, self._cuts)
+                    if ray is None
+                    else any(certifier.refutes(sign * ray, lower, upper, self._cuts) for sign in (1, -1))
+                ):
+                    return math.inf, nothing
+            else:
+                quantities, rates = lp.solution()
+                bound, value = certifier.bound(self.problem.cost, rates, lower, upper, self._cuts), lp.value()
+                if bound >= cutoff:
+                    return bound, nothing
+                if status is LPStatus.OPTIMAL and bound >= value - tolerances.CURVED * max(1, abs(value)):
+                    return (value if bound >= value - tolerances.FEASIBLE * max(1, abs(value)) else bound), quantities
+                if status is LPStatus.CUT_OFF:
+                    continue
+            lp.forget()
+        raise NumericalError(
+            "HiGHS's answer to an LP does not stand up to recomputation. Rescale the model so that its coefficients "
+            "span fewer orders of magnitude."
+        )
+
+    def _ranges(self, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+        low, high = self._formulation.ranges
+        return np.maximum(low, lower[: len(low)]), np.minimum(high, upper[: len(low)])
+
+    def _move_envelopes(self, envelopes: Envelopes, lower: Vector, upper: Vector) -> None:
+        """Fit them to the node's ranges, and put their bounds among the node's."""
+        matrix, count = self.problem.matrix, len(envelopes.columns)
+        if not count:
+            return
+        entries, lower[-count:], upper[-count:] = envelopes.within(*self._ranges(lower, upper))
+        held = matrix.data[-3 * count :].reshape(count, 3)
+        rows, places = np.nonzero(entries != held)
+        self.lp.set_entries(matrix.shape[0] - count + rows, envelopes.columns[rows, places], entries[rows, places])
+        held[:] = entries
 
     def _load(self, cuts: tuple[Cut, ...]) -> None:
         if cuts is self._cuts:
@@ -95,14 +176,13 @@ class Relaxation:
                 break
             shared += 1
         self.lp.keep_rows(self.problem.matrix.shape[0] + shared)
-        for cut in cuts[shared:]:
-            self.lp.add_row(cut.normal, cut.limit)
+        self.lp.add_cuts(cuts[shared:])
         self._cuts = cuts
 
     def _unbounded(self, lower: Vector, upper: Vector) -> Relaxed | None:
         """Find a point and a ray by bounded LPs, which also confirms that the node is unbounded."""
         lp, n = self.lp, self.problem.width
-        lower, upper = _with_cuts(lower, upper, self._cuts)
+        lower, upper = with_cuts(lower, upper, self._cuts)
         reach = np.append(np.ones(n), np.full(lp.height, math.inf))
         try:
             lp.set_bounds(np.where(np.isinf(lower), -reach, 0), np.where(np.isinf(upper), reach, 0))
@@ -122,53 +202,11 @@ class Relaxation:
             lp.set_cost(self.problem.cost)
 
 
-class Outlook:
-    """A solved node's slacks, and lower bounds on how far further constraints would raise its value."""
-
-    def __init__(self, relaxation: Relaxation, node: Node) -> None:
-        self.relaxation, self.node = relaxation, node
-        self.quantities = at = node.relaxed.quantities[: len(relaxation.problem.lower)]
-        self.slacks = relaxation.limits + np.concatenate([at, -at])
-
-    def of_cuts(self, normals: Vector, limits: Vector) -> Vector:
-        return self._penalties(-normals, normals @ self.node.relaxed.point - limits)
-
-    def of_sides(self, sides: Indices) -> Vector:
-        """For making each tight."""
-        step = max(1, _BLOCK_ENTRIES // self.relaxation.problem.width)
-        if len(sides) > step:
-            return np.concatenate([self.of_sides(sides[i : i + step]) for i in range(0, len(sides), step)])
-        return self._penalties(self.relaxation.normals(sides), self.slacks[sides])
-
-    def _penalties(self, normals: Vector, rises: Vector) -> Vector:
-        return np.zeros(len(rises)) if self._cone is None else self._cone.penalties(normals, rises)
-
-    @cached_property
-    def _cone(self) -> Cone | None:
-        relaxation, relaxed = self.relaxation, self.node.relaxed
-        if relaxed.basic is None:
-            return None
-        n, count = relaxation.problem.width, len(self.quantities)
-        lower, upper = _with_cuts(*relaxation.bounds(self.node), relaxed.cuts)
-        kept = np.ones(len(lower), dtype=bool)
-        kept[relaxed.basic] = False
-        basic = ~kept[:n]
-        rows = relaxation.rows[n + np.flatnonzero(kept[n:count])]
-        binding = [cut.normal for cut, nonbasic in zip(relaxed.cuts, kept[count:], strict=True) if nonbasic]
-        if binding and relaxation.is_dense:
-            rows = np.concatenate([rows, binding])
-        elif binding:
-            rows = sparse.csr_array(sparse.vstack([rows, sparse.csr_array(np.array(binding))]))
-        kept[:n] = True
-        at = relaxed.quantities
-        return Cone(rows, basic, relaxation.problem.cost, (at - lower)[kept], (upper - at)[kept])
-
-
 def dense(matrix: Vector | Sparse) -> Vector:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def _with_cuts(lower: Vector, upper: Vector, cuts: tuple[Cut, ...]) -> tuple[Vector, Vector]:
+def with_cuts(lower: Vector, upper: Vector, cuts: tuple[Cut, ...]) -> tuple[Vector, Vector]:
     if not cuts:
         return lower, upper
     return np.append(lower, [-math.inf] * len(cuts)), np.append(upper, [cut.limit for cut in cuts])
@@ -180,10 +218,14 @@ def _needed_spares(node: Node, point: Vector) -> tuple[Cut, ...]:
         depths = (limits - normals @ point)[:count]
         found += [(depths[i], normals, limits, i) for i in np.flatnonzero(depths > _OVERLAP)]
     found.sort(key=lambda entry: -entry[0])
-    cuts = (Cut(-dense(normals[[i]])[0], -float(limits[i])) for _, normals, limits, i in found[:_SPARE_AT_ONCE])
+    cuts = (Cut.of(-dense(normals[[i]])[0], -limits[i]) for _, normals, limits, i in found[:_SPARE_AT_ONCE])
     # One that the LP holds already is broken by its rounding error alone.
-    return tuple(
-        cut
-        for cut in cuts
-        if not any(cut.limit == held.limit and np.array_equal(cut.normal, held.normal) for held in node.cuts)
+    return tuple(cut for cut in cuts if not any(map(cut.equals, node.cuts)))
+
+
+def _has_impossible_row(problem: Problem, lower: Vector, upper: Vector, cuts: tuple[Cut, ...]) -> bool:
+    """HiGHS gives no ray where a row without entries cannot hold."""
+    empty = problem.width + np.flatnonzero(abs(problem.matrix) @ np.ones(problem.width) == 0)
+    return bool((lower[empty] > 0).any() or (upper[empty] < 0).any()) or any(
+        not len(cut.columns) and cut.limit < 0 for cut in cuts
     )

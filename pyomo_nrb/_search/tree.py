@@ -1,28 +1,25 @@
-"""Best-first search over the nodes, with dives and repairs for early incumbents."""
+"""Best-first search over the nodes, with dives for early solutions. Handlers say what a solution is."""
 
 from __future__ import annotations
 
 import heapq
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._errors import NumericalError
-from pyomo_nrb._oracles.adversaries import Adversaries
-from pyomo_nrb._oracles.linear_moves import Responses
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._problem.status import Status
-from pyomo_nrb._search.handlers import regions as branching
-from pyomo_nrb._search.handlers.clauses import Optimality
-from pyomo_nrb._search.heuristics.repair import repaired
-from pyomo_nrb._search.nodes import Children, Node, Relaxed, children
-from pyomo_nrb._search.relaxation import Outlook, Relaxation
+from pyomo_nrb._search.handlers.base import Context, Handler
+from pyomo_nrb._search.incumbent import Incumbent
+from pyomo_nrb._search.nodes import Children, Node, children
+from pyomo_nrb._search.outlook import Outlook
 
 # Best-first search visits the fewest nodes but meets its first solution last, so long searches also dive.
 _FIRST_DIVE = 100
@@ -30,6 +27,10 @@ _DIVE_SHARE = 0.1
 _FAR = 1e3
 _MOST_OPEN = 50_000
 _OPEN_BYTES = 400e6
+_ROOT_ROUNDS, _ROUNDS, _STALLS = 100, 8, 3  # of cuts
+_PER_NODE = 3e-4  # work beside the LPs
+
+_Handler = TypeVar("_Handler", bound=Handler)
 
 _Work = Node | Children
 """A solved node, or unsolved ones."""
@@ -41,57 +42,71 @@ class Search:
     A `resumable` one keeps the part of its tree that holds for every delta, even where an incumbent beats it.
     """
 
-    def __init__(self, problem: Problem, clock: Clock, resumable: bool = False) -> None:
-        self.problem = problem
+    def __init__(
+        self,
+        context: Context,
+        handlers: Sequence[Handler],
+        enforcers: Sequence[Handler],
+        complete: bool,
+        resumable: bool,
+    ) -> None:
+        """`enforcers` split the nodes, on behalf of `handlers`. Unless they are `complete`, a point that they all
+        accept only gives a bound."""
+        self.context, self.problem = context, context.formulation.base
         self.rel_gap = 0.0
         """It stops once the gap is no larger."""
+        self.floor = -math.inf
+        """A bound that is known from elsewhere."""
         self.resumable = resumable
-        self.open_limit = int(min(_MOST_OPEN, _OPEN_BYTES / _bytes_per_node(problem)))
+        self.open_limit = int(min(_MOST_OPEN, _OPEN_BYTES / _bytes_per_node(context.relaxation.problem)))
         """From this many open nodes on, the search is depth-first."""
-        self._clock = clock
-        self._relaxation = Relaxation(problem, clock)
-        self._followers = [Responses(problem, follower, clock) for follower in problem.followers]
-        self._optimality = Optimality(problem, self._followers)
-        self._adversaries = Adversaries(problem, self._followers)
-        self._has_integers = bool(problem.step.any())
+        self.heuristics: list[Callable[[Node], None]] = []
+        """Each is shown every solved node that is not a solution."""
+        self._clock, self._relaxation, self._complete = context.clock, context.relaxation, complete
+        self._handlers = handlers
+        self._separators = [handler for handler in handlers if type(handler).separate is not Handler.separate]
+        self._passive = [handler for handler in handlers if type(handler).propagate is Handler.propagate]
+        self._optimistic = [handler for handler in enforcers if not handler.robust]
+        self._robust = [handler for handler in enforcers if handler.robust]
+        self._gap = tolerances.CURVED if any(handler.converges for handler in handlers) else tolerances.GAP
         self._open: list[tuple[float, int, int, _Work]] = []
         self._order = itertools.count()
         self._leaves: list[_Work] = []
         self._start()
-        nothing = np.empty(0)
-        root = Node(Relaxed(-math.inf, nothing, nothing, None, None, ()), self._optimality.sides)
+        root = self._relaxation.root()
         self._push(children(root, np.zeros(1), lambda _: root.child()))
 
     def _start(self) -> None:
         self.nodes = 0
-        self.integer_branchings = 0
-        self.incumbent: Vector | None = None
-        self.value = math.inf
-        self.threatened: set[int] = set()
-        """The protected rows that were branched on."""
         self.failure = ""
-        self._lost = math.inf  # the bound on nodes that failed numerically
+        self.runaway: Node | None = None
+        """The latest node whose relaxation is unbounded."""
+        self._lost = math.inf  # the bound on nodes that were given up
         self._progress: Callable[[Search], None] | None = None
         self._in_hand = math.inf  # the bound on nodes that are taken but not finished
         self._dived = 0
-        self._next_repair = _FIRST_DIVE // 2
 
-    def resume(self, problem: Problem, clock: Clock) -> None:
+    def resume(self, problem: Problem, incumbent: Incumbent, clock: Clock) -> None:
         """Search the same arrays under other deltas.
 
         The rest of the tree would hold for larger deltas, but going on from it is slower than branching anew.
         """
-        if problem.protected != self.problem.protected:
-            self._adversaries = Adversaries(problem, self._followers)
-        self.problem = self._adversaries.problem = problem
+        self.problem, self.context.incumbent, self.context.threatened = problem, incumbent, set()
         self._clock.follow(clock)
-        for responses, follower in zip(self._followers, problem.followers, strict=True):
-            responses.set_delta(follower.delta)
+        for handler in self._handlers:
+            handler.resume(problem)
         kept = [*self._leaves, *(entry[-1] for entry in self._open if entry[-1].optimistic)]
         self._leaves, self._open = [], []
         self._start()
         for work in kept:
             self._push(work)
+
+    def handler(self, kind: type[_Handler]) -> _Handler | None:
+        return next((handler for handler in self._handlers if isinstance(handler, kind)), None)
+
+    @property
+    def value(self) -> float:
+        return self.context.incumbent.value
 
     @property
     def bound(self) -> float:
@@ -114,20 +129,15 @@ class Search:
             return Status.INTERRUPTED
         if self.value == -math.inf:
             return Status.UNBOUNDED
-        if self._lost < self._cutoff():
-            return Status.NUMERICAL_ERROR
-        if self.incumbent is not None:
+        if max(self.floor, self._lost) < self._cutoff() - self._allowed_gap():
+            return Status.NUMERICAL_ERROR if self.failure else Status.NONE_FOUND
+        if self.value < math.inf:
             return Status.OPTIMAL
-        # Adversaries are branched on at bilevel-feasible points alone.
-        return Status.NOT_ROBUST if self.threatened else Status.BILEVEL_INFEASIBLE
-
-    def offer(self, point: Vector, value: float) -> None:
-        if value < self.value:
-            self.value, self.incumbent = value, point
+        return Status.NOT_ROBUST if self.context.threatened else Status.BILEVEL_INFEASIBLE
 
     def _explore(self, give_up: Callable[[Search], bool] | None) -> bool:
         """Whether the search ran to its end."""
-        while self._open and self._open[0][0] < self._cutoff() - self._allowed_gap():
+        while self._open and max(self.floor, self._open[0][0]) < self._cutoff() - self._allowed_gap():
             if give_up and give_up(self):
                 return False
             self._in_hand = self._open[0][0]
@@ -136,7 +146,7 @@ class Search:
                 self.resumable, self._leaves = False, []
                 left = self._dive(work, lambda: not (give_up and give_up(self)))
             elif self.nodes >= _FIRST_DIVE and self._dived < _DIVE_SHARE * self.nodes:
-                left = self._dive(work, self._for_a_while())
+                left = self._dive(work, self._for_a_while(give_up))
                 self._dived += self.nodes - before
             else:
                 left = self._step(work)
@@ -145,9 +155,9 @@ class Search:
             self._in_hand = math.inf
         return True
 
-    def _for_a_while(self) -> Callable[[], bool]:
+    def _for_a_while(self, give_up: Callable[[Search], bool] | None) -> Callable[[], bool]:
         value, end = self.value, self.nodes + _FIRST_DIVE / 2 + _DIVE_SHARE * self.nodes
-        return lambda: self.value == value and self.nodes < end
+        return lambda: self.value == value and self.nodes < end and not (give_up and give_up(self))
 
     def _dive(self, start: _Work, go_on: Callable[[], bool]) -> list[_Work]:
         """Search depth-first. Returns what is left."""
@@ -172,48 +182,75 @@ class Search:
             node, others = work.take()
             left.append(others)
             self.nodes += 1
+            self._clock.work += _PER_NODE
             if self._progress:
                 self._progress(self)
             cutoff = math.inf if self._keeps(work) else self._cutoff()
-            if self._optimality.propagate(node) and self._relaxation.solve(node, cutoff):
+            if self._solve(node, cutoff):
                 left.append(node)
         except NumericalError as error:
             self._lost, self.failure = min(self._lost, bound), str(error)
         return left
 
+    def _solve(self, node: Node, cutoff: float) -> bool:
+        relaxation = self._relaxation
+        if not all(handler.propagate(node) for handler in self._handlers):
+            return False
+        if not ((node.is_solved and len(self._handlers) == len(self._passive)) or relaxation.solve(node, cutoff)):
+            return False
+        stalls = 0
+        for _ in range(_ROUNDS if node.depth > 1 else _ROOT_ROUNDS) if self._separators else ():
+            before, cuts = node.bound, [cut for handler in self._separators for cut in handler.separate(node)]
+            if not cuts or stalls == _STALLS:
+                break
+            if self.nodes == 1:  # the root's bound stands, should time run out
+                self._in_hand = max(self._in_hand, before)
+            relaxation.drop_slack_cuts(node)
+            node.cuts += tuple(cuts)
+            if not relaxation.solve(node, cutoff):
+                return False
+            stalls += node.bound - before < 1e-3 * min(cutoff - before, max(1, abs(before)))
+        return True
+
     def _split(self, node: Node) -> Children | None:
-        outlook = Outlook(self._relaxation, node)
+        outlook, split = Outlook(self._relaxation, node), None
+        if node.relaxed.ray is not None:
+            self.runaway = node
         if not node.responds:
-            split = self._optimality.branch(outlook)
-            if split is None and self._has_integers:
-                split = branching.on_integer(outlook)
-                self.integer_branchings += split is not None
+            split = self._enforce(self._optimistic, outlook)
+            node.responds = split is None
+        if node.responds:
+            if self._keeps(node):
+                self._leaves.append(node)
+            split = self._enforce(self._robust, outlook)
+        if split is None and self._complete:
+            self._accept(node)
+            return None
+        for heuristic in self.heuristics:
+            with suppress(NumericalError):  # no part of the proof rests on it
+                heuristic(node)
+        if split is None:
+            self._lost = min(self._lost, node.bound)
+        return split
+
+    def _enforce(self, handlers: Sequence[Handler], outlook: Outlook) -> Children | None:
+        for handler in handlers:
+            split = handler.enforce(outlook, self._cutoff())
             if split is not None:
                 return split
-            node.responds = True
-        if self._keeps(node):
-            self._leaves.append(node)
+        return None
 
-        relaxed, adversaries = node.relaxed, self._adversaries
-        unsettled = (k for k in range(len(self.problem.protected)) if k not in node.settled)
-        # No one point speaks for a whole ray, so an unbounded node must settle every row by a cut.
-        k = adversaries.most_broken(unsettled, relaxed.quantities, even_if_safe=relaxed.ray is not None)
-        if k is None:
-            self._accept(relaxed)
-            return None
-        self.threatened.add(k)
-        if self.nodes >= self._next_repair and relaxed.ray is None:
-            self._repair(relaxed)
-        return branching.on_row(outlook, adversaries, k, self._cutoff())
-
-    def _repair(self, start: Relaxed) -> None:
-        self._next_repair = self.nodes + _FIRST_DIVE // 2 + int(_DIVE_SHARE * self.nodes)
-        with suppress(NumericalError):  # no part of the proof rests on it
-            for solution in repaired(start, self._relaxation, self._optimality, self._adversaries):
-                self._accept(solution)
-
-    def _accept(self, solution: Relaxed) -> None:
-        self.offer(solution.point if solution.ray is None else solution.point + _FAR * solution.ray, solution.bound)
+    def _accept(self, node: Node) -> None:
+        solution, incumbent = node.relaxed, self.context.incumbent
+        if solution.ray is None and self.problem.terms is not None:
+            incumbent.offer(self.problem.completed(solution.point[: self.problem.width]), "tree")
+            self._lost = min(self._lost, solution.bound + self._gap * max(1, abs(solution.bound)))
+        elif solution.ray is None:
+            incumbent.offer(solution.point, "tree", solution.bound)
+        elif self._gap == tolerances.GAP and self.problem.is_linear:
+            incumbent.offer(solution.point + _FAR * solution.ray, "tree", -math.inf)
+        else:
+            raise NumericalError("The relaxation is unbounded.")
 
     def _push(self, work: _Work) -> None:
         bound = work.bound
@@ -231,7 +268,7 @@ class Search:
     def _cutoff(self) -> float:
         if math.isinf(self.value):
             return self.value
-        return self.value - tolerances.GAP * max(1.0, abs(self.value))
+        return self.value - self._gap * max(1.0, abs(self.value))
 
 
 def _bytes_per_node(problem: Problem) -> float:

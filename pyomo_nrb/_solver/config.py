@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from pyomo.common.config import ConfigValue, PositiveInt
+from pyomo.common.config import Bool, ConfigValue, NonNegativeFloat, PositiveInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._methods import adversary_kkt, auto, bilinear, branch, extended, heuristic, lazy, local, responses
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.reformulation.solver_choice import ENCODINGS
-from pyomo_nrb._methods.task import Task
+from pyomo_nrb._methods.task import Task, has_external_options
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._transformations.workspace import declare_shared_options
 
@@ -59,7 +59,9 @@ def new_config() -> Any:
     config.declare("solver", ConfigValue(description="The solver of a reformulation: a name or an object."))
     config.declare("encoding", ConfigValue(None, _one_of(*ENCODINGS), "How disjunctions reach that solver."))
     config.declare("batch_size", ConfigValue(None, PositiveInt, "The most rows added between solves."))
-    config.declare("seed", ConfigValue(None, int, "Makes the heuristic take rows in random order."))
+    config.declare("seed", ConfigValue(None, int, "For the heuristics' random choices."))
+    config.declare("warmstart", ConfigValue(False, Bool, "Try the leader's current values first."))
+    config.declare("work_limit", ConfigValue(None, NonNegativeFloat, "Like time_limit, but repeatable."))
     config.declare("tolerance", ConfigValue(tolerances.VERIFY, _tolerance, "The violation that verifies."))
     config.declare("rel_gap", ConfigValue(0.0, _share, "Stop once the relative gap is no larger."))
     declare_shared_options(config)
@@ -67,7 +69,7 @@ def new_config() -> Any:
 
 
 def require_consistent(config: Any) -> None:
-    if config.method == "branch" and branch.has_external_options(config):
+    if config.method == "branch" and has_external_options(config):
         raise OptionError(
             "method='branch' runs on its own HiGHS LPs, and takes no solver, encoding, solver options or valid "
             "inequalities. Leave those out, or use method='adversary_kkt'."

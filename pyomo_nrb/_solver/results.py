@@ -11,9 +11,9 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoSolutionError
 
-from pyomo_nrb._methods.outcome import Outcome, relative_gap
+from pyomo_nrb._methods.outcome import OWN_SEARCH, Outcome, relative_gap
 from pyomo_nrb._problem.problem import Problem
-from pyomo_nrb._problem.status import Status
+from pyomo_nrb._problem.status import INFEASIBLE, Status
 from pyomo_nrb._solver.verdict import Values, Verdict
 
 _CONDITIONS = {
@@ -83,10 +83,22 @@ def results_of(problem: Problem, verdict: Verdict, method: str) -> Any:
         "nodes": outcome.nodes,
         "solver_time": outcome.solver_time,
         "report": verdict.report,
+        "proof": _proof(verdict),
     }
     for name, value in extra.items():
         results.extra_info[name] = value
     return results
+
+
+def _proof(verdict: Verdict) -> str | None:
+    """What the bound, or the claim of infeasibility, rests on."""
+    outcome = verdict.outcome
+    if not outcome.prover or (outcome.bound == -math.inf and outcome.status not in INFEASIBLE):
+        return None
+    proof = "Our own search, with every LP bound and ray recomputed from its multipliers."
+    if outcome.prover != OWN_SEARCH:
+        proof = f"The word of solver '{outcome.prover}', on a reformulation."
+    return " ".join([proof, *outcome.assumptions])
 
 
 def _message(problem: Problem, outcome: Outcome, solved: bool) -> str:

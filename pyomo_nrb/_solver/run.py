@@ -11,14 +11,16 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_nrb._checking.logic import require_known_logic
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._methods.task import Memory, Task, perform
+from pyomo_nrb._methods.outcome import OWN_SEARCH
+from pyomo_nrb._methods.progress import Event, Progress
+from pyomo_nrb._methods.task import Memory, Task
 from pyomo_nrb._modeling.duals import store
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._presolve.scaling import Scaled
-from pyomo_nrb._problem.status import Status
+from pyomo_nrb._problem.status import INFEASIBLE, Status
+from pyomo_nrb._solver.challenge import challenged
 from pyomo_nrb._solver.config import METHODS
 from pyomo_nrb._solver.results import results_of
-from pyomo_nrb._solver.verdict import judge
 from pyomo_nrb._version import __version__
 
 VERSION = tuple(int(part) for part in __version__.split("."))
@@ -41,9 +43,17 @@ def run(reading: Reading, scaled: Scaled, config: Any, clock: Clock, memory: Mem
         f"pyomo-nrb {__version__}, method {method}: {len(reading.variables)} variables, "
         f"{problem.matrix.shape[0]} rows, {len(problem.protected)} protected, {len(problem.followers)} follower(s)"
     )
-    task = Task(reading, scaled, config, clock, log, memory)
-    verdict = judge(task, perform(METHODS[method], task))
+    task = Task(reading, scaled, config, clock, log, Progress(scaled.problem, clock, log), memory)
+    verdict = challenged(METHODS[method], task)
     results = results_of(problem, verdict, verdict.outcome.method or method)
+    info = results.extra_info
+    last = Event(clock.elapsed(), info.objective, info.bound, "")
+    info["history"] = tuple(map(tuple, (*task.progress.history, last)))
+    if memory is not None and not problem.is_linear:
+        if verdict.values is not None:
+            memory.solutions = [[x for _, x in verdict.values[: len(reading.variables)]], *memory.solutions[:2]]
+        if verdict.outcome.prover == OWN_SEARCH and verdict.outcome.status not in INFEASIBLE:
+            memory.bound = info.bound
     objective = "" if verdict.objective is None else f" Objective {verdict.objective:.10g}."
     log(f"{results.extra_info.message}{objective} {verdict.outcome.nodes} nodes, {clock.elapsed():.2f} s.")
 

@@ -26,6 +26,9 @@ class Solver(SolverBase):
     def available(self) -> Any:
         return Availability.FullLicense
 
+    def warm_start_capable(self) -> bool:
+        return True
+
     def version(self) -> tuple[int, ...]:
         return VERSION
 
@@ -34,7 +37,7 @@ class Solver(SolverBase):
 
     def _solve(self, model: Any, config: Any) -> tuple[Any, Any]:
         """The results, and the leader's objective."""
-        clock = Clock(config.time_limit)
+        clock = Clock(config.time_limit, config.work_limit)
         require_consistent(config)
         reading = read_model(model)
         return run(reading, scale(reading.problem), config, clock), reading.objective

@@ -47,11 +47,22 @@ def judge(task: Task, outcome: Outcome) -> Verdict:
     """The time limit does not cut a verification short. After Ctrl-C it has a moment to finish."""
     verdicts = [Verdict(outcome)]
     try:
-        stoppable(lambda: verdicts.append(_judged(task, outcome)), Clock(), patient=True)
+        stoppable(lambda: verdicts.append(_best_that_verifies(task, outcome)), Clock(), patient=True)
     except KeyboardInterrupt:
         last = verdicts[-1]
         return dataclasses.replace(last, outcome=dataclasses.replace(last.outcome, status=Status.INTERRUPTED))
     return verdicts[-1]
+
+
+def _best_that_verifies(task: Task, outcome: Outcome) -> Verdict:
+    """A bound stays true even if the solution that ended the search does not verify."""
+    notes = tuple(f"The bound rests on assume_convex=True for follower '{name}'." for name in _assumed(task.reading))
+    outcome = dataclasses.replace(outcome, assumptions=(*outcome.assumptions, *notes))
+    first = verdict = _judged(task, outcome)
+    for point in () if outcome.status is Status.UNBOUNDED else (*outcome.fallbacks[:0:-1][:2], *outcome.fallbacks[:1]):
+        if verdict.values is None:
+            verdict = _judged(task, dataclasses.replace(outcome, point=point))
+    return first if verdict.values is None else verdict
 
 
 def _judged(task: Task, outcome: Outcome) -> Verdict:
@@ -112,9 +123,7 @@ def _with_true_responses(task: Task, outcome: Outcome, point: Vector) -> tuple[V
 def _checked(task: Task, outcome: Outcome, point: Vector) -> tuple[Values, Check, Report]:
     values = _values(task.reading, point, outcome.booleans)
     with _trying(values):
-        assumed = _assumed(task.reading)
-        notes = tuple(f"The bound rests on assume_convex=True for follower '{name}'." for name in assumed)
-        return values, *check_and_report(task.reading, task.config.tolerance, notes)
+        return values, *check_and_report(task.reading, task.config.tolerance, outcome.assumptions)
 
 
 def _assumed(reading: Reading) -> Iterator[str]:

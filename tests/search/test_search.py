@@ -6,8 +6,9 @@ from problems import INF, Data, Lower, bounded_example, build, solved_case
 from routes import close, solve
 
 from pyomo_nrb import OptionError, verify
-from pyomo_nrb._methods import auto
+from pyomo_nrb._methods import auto, branch
 from pyomo_nrb._search import tree as search
+from pyomo_nrb._search.heuristics import repair
 from pyomo_nrb._search.nodes import Children
 from pyomo_nrb._search.relaxation import Relaxation
 
@@ -33,11 +34,21 @@ def sparse_rows(monkeypatch):
     monkeypatch.setattr(Relaxation, "__init__", init)
 
 
+def early_dives(monkeypatch):
+    monkeypatch.setattr(search, "_FIRST_DIVE", 2)
+    monkeypatch.setattr(repair, "_FIRST_NODE", 1)
+
+
+def early_turns(monkeypatch):
+    monkeypatch.setattr(branch, "HEAD_START", 1)
+    monkeypatch.setattr(auto, "_FIRST_TURN", 0.001)
+
+
 MODES = {
     "sparse rows": sparse_rows,
     "depth-first": lambda monkeypatch: monkeypatch.setattr(search, "_MOST_OPEN", 1),
-    "dives and repairs": lambda monkeypatch: monkeypatch.setattr(search, "_FIRST_DIVE", 2),
-    "turns": lambda monkeypatch: monkeypatch.setattr(auto, "_FIRST_TURN", 1),
+    "dives and repairs": early_dives,
+    "turns": early_turns,
 }
 
 

@@ -15,7 +15,6 @@ from pyomo.core import Integers, Reals
 from scipy import sparse
 
 from pyomo_nrb._engines.stopping import stoppable
-from pyomo_nrb._methods.branch import obstacle
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.block import override
@@ -36,7 +35,7 @@ def in_good_units(task: Task, solve: Callable[[Task], Outcome]) -> Outcome:
     count = len(task.reading.variables)
     real = slice(None, None if problem.epigraph is None else -1)  # an objective keeps its units
     sizes = np.concatenate([[1], units[:count], units[problem.width :][real], scaled.cost_units])
-    if sizes.max() <= _SPREAD * sizes.min() or obstacle(task.reading) is not None:
+    if sizes.max() <= _SPREAD * sizes.min() or not problem.is_linear:
         return solve(task)
     copy, restated = stoppable(lambda: _restated(task, units), task.clock)
     outcome = solve(dataclasses.replace(task, reading=restated, scaled=scale(restated.problem)))

@@ -13,6 +13,7 @@ from pyomo_nrb._engines.stopping import stoppable
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._methods import branch
 from pyomo_nrb._methods.outcome import Outcome, shown_gap
+from pyomo_nrb._methods.progress import Progress
 from pyomo_nrb._methods.reformulation.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.reformulation.solver_choice import choose
 from pyomo_nrb._methods.task import Task
@@ -84,6 +85,7 @@ class Run(abc.ABC):
             solver_time=self.solver.seconds,
             detail=self.detail,
             margin=self.margin,
+            prover=self.solver.name,
         )
         return self._settle_unbounded(outcome) if status is Status.UNBOUNDED else outcome
 
@@ -171,8 +173,9 @@ class Run(abc.ABC):
 
     def _settle_unbounded(self, outcome: Outcome) -> Outcome:
         """An external solver gives no ray that could be checked. Region branching does."""
-        if branch.obstacle(self.task.reading) is None:
+        if self.task.reading.problem.is_linear:
             self.task.log("The reformulation looks unbounded; settling that by region branching.")
-            return branch.solve(self.task)
+            progress = Progress(self.task.scaled.problem, self.task.clock, self.task.log)
+            return branch.solve(dataclasses.replace(self.task, progress=progress))
         status = Status.NUMERICAL_ERROR if outcome.point is None else Status.FEASIBLE
         return dataclasses.replace(outcome, status=status, detail="The problem appears to be unbounded.")

@@ -275,8 +275,13 @@ class SingleLevel:
             ) from None
 
     def _call_solver(self) -> Answer:
-        seconds = min(self._seconds, self._task.clock.remaining())
-        return self._solver.solve(self.model, seconds, self.precision.tolerance, self._implications)
+        clock, before = self._task.clock, self._solver.seconds
+        seconds = min(self._seconds, clock.remaining(), clock.work_left())
+        answer = self._solver.solve(self.model, seconds, self.precision.tolerance, self._implications)
+        clock.work += (
+            self._solver.seconds - before if clock.work_left() < math.inf else 0
+        )  # all that we know of its work
+        return answer
 
     def _solve_once(self) -> Iterate:
         answer = self._call_solver()

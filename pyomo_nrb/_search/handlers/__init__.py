@@ -1,1 +1,11 @@
-"""A file for each thing that the tree enforces."""
+"""A file for each thing that the tree enforces. `base.py` has their interface."""
+
+from pyomo_nrb._search.handlers.base import Handler
+from pyomo_nrb._search.handlers.clauses import Clauses
+from pyomo_nrb._search.handlers.complementarity import Complementarity
+from pyomo_nrb._search.handlers.integrality import Integrality
+from pyomo_nrb._search.handlers.products import Products
+from pyomo_nrb._search.handlers.rays import Rays
+from pyomo_nrb._search.handlers.regions import Regions
+
+HANDLERS: tuple[type[Handler], ...] = (Clauses, Complementarity, Integrality, Products, Regions, Rays)

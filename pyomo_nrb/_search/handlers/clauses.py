@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from pyomo_nrb._oracles.linear_moves import Responses, Room
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Mask, Vector
 from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._search.handlers.base import Context, Handler
 from pyomo_nrb._search.nodes import OPEN, RELEASED, TIGHT, Children, Node, States, children
-from pyomo_nrb._search.relaxation import Outlook
+from pyomo_nrb._search.outlook import Outlook
 
 _SHORT = 5  # a known clause with no more open sides is branched on without a look for a better one
 _MOST_LEARNT = 100_000  # sides in all
@@ -29,17 +30,18 @@ _ATTEMPTS = 25
 _BATCH = 0.5  # sides that cost this share of the costliest are released with it
 
 
-class Optimality:
-    def __init__(self, problem: Problem, followers: Sequence[Responses]) -> None:
-        self._followers = followers
-        self._count = count = len(problem.lower)
-        self._owned = [np.concatenate([f.owned, count + f.owned]) for f in followers]
-        self.sides = np.full(2 * count, RELEASED, dtype=np.int8)
+class Clauses(Handler):
+    @staticmethod
+    def makes_optimal(problem: Problem, j: int) -> bool:
+        return problem.followers[j].linear
+
+    def __init__(self, context: Context, followers: Collection[int], rows: Collection[int]) -> None:
+        super().__init__(context, followers, rows)
+        self._followers = [context.responses[j] for j in followers]
+        self._count = count = len(context.relaxation.problem.lower)
+        self._owned = [np.concatenate([f.owned, count + f.owned]) for f in self._followers]
+        self.sides = context.relaxation.root().sides
         """What is known at the root."""
-        for owned in self._owned:
-            self.sides[owned] = OPEN
-        self.sides[np.isinf(np.concatenate([problem.lower, problem.upper]))] = RELEASED
-        self.sides[np.tile(problem.lower == problem.upper, 2)] = TIGHT
         self._members, self._starts = self._column_clauses()
         self._capacity = len(self._members) + _MOST_LEARNT
 
@@ -54,7 +56,7 @@ class Optimality:
             node.tighten(members[node.sides[members] == OPEN])
         return True
 
-    def branch(self, outlook: Outlook) -> Children | None:
+    def enforce(self, outlook: Outlook, cutoff: float) -> Children | None:
         """A child per open side of a broken clause. None if every follower is optimal."""
         node = outlook.node
         states = np.where((outlook.slacks > tolerances.FEASIBLE) | (node.sides == RELEASED), node.sides, TIGHT)

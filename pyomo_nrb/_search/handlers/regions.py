@@ -1,9 +1,9 @@
-"""Split a node whose responses are optimal: on an integer, on an adversary's move, or on its region."""
+"""Protect a row against linear followers: split a node on an adversary's move, or on its region."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +13,13 @@ from pyomo_nrb._oracles.adversaries import Adversaries, Move, Threat
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Vector
 from pyomo_nrb._problem.cuts import Cut, normalised
-from pyomo_nrb._search.nodes import OPEN, RELEASED, Children, Node, children
-from pyomo_nrb._search.relaxation import Outlook, dense
+from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._search.handlers.base import Context, Handler
+from pyomo_nrb._search.nodes import NO_CHILDREN, OPEN, RELEASED, Children, Node, children
+from pyomo_nrb._search.outlook import Outlook
+from pyomo_nrb._search.relaxation import dense
 
+_DENSE_ENTRIES = 2e6  # a region's facets are dense, and a formulation with multipliers is several times as wide
 _LARGEST_RECURRENCE = 3
 _MOST_MOVES = 10  # on one path. Moves alone need not end, whereas regions are finite in number.
 _ATTEMPTS = 6
@@ -24,29 +28,40 @@ _DEEP = 2  # a move is branched on if it raises the row by this many times its s
 _CLEAR = 1e-5  # and if every child is this far from the point
 
 
-def on_integer(outlook: Outlook) -> Children | None:
-    """Split on the most fractional integer column. None if there is none."""
-    node, problem = outlook.node, outlook.relaxation.problem
-    lower, upper = outlook.relaxation.bounds(node)
-    columns = np.flatnonzero(problem.step)
-    values = np.clip(node.relaxed.point[columns], lower[columns], upper[columns]) / problem.step[columns]
-    distance = np.abs(values - np.round(values))
-    # Under a big-M coefficient the step is large, and a tiny fraction still moves the other variables.
-    allowed = tolerances.LP * np.minimum(1, 10 / problem.step[columns])
-    distance[distance <= allowed + tolerances.NOISE * np.abs(np.round(values))] = 0
-    if not distance.any():
-        return None
-    i = int(distance.argmax())
-    column, step = int(columns[i]), problem.step[columns[i]]
-    below, above = math.floor(values[i]) * step, math.ceil(values[i]) * step
+class Regions(Handler):
+    """For rows against linear programs in which the leader moves the right-hand sides alone."""
 
-    def make(up: int) -> Node:
-        child = node.child()
-        child.limits += ((column, above, math.inf) if up else (column, -math.inf, below),)
-        return child
+    robust = resumes = True
 
-    normals = outlook.relaxation.normals(np.array([len(lower) + column, column]))
-    return children(node, outlook.of_cuts(normals, np.array([below, -above])), make)
+    @staticmethod
+    def protects(problem: Problem, k: int) -> bool:
+        followers = [problem.followers[j] for j in problem.protected[k].followers]
+        if problem.is_linear or all(follower.linear for follower in followers):
+            return True
+        size = sum(len(follower.columns) + len(follower.rows) for follower in followers) * len(problem.lower)
+        plain = all(map(problem.has_fixed_cost, followers)) and problem.is_linear_in(problem.protected[k])
+        return plain and size <= _DENSE_ENTRIES
+
+    def __init__(self, context: Context, followers: Collection[int], rows: Collection[int]) -> None:
+        super().__init__(context, followers, rows)
+        self.adversaries = Adversaries(context.relaxation.problem, context.responses)
+
+    def resume(self, problem: Problem) -> None:
+        if problem.protected != self.adversaries.problem.protected:
+            self.adversaries = Adversaries(problem, self.context.responses)
+        self.adversaries.problem, self.rows = problem, range(len(problem.protected))
+        for responses, follower in zip(self.context.responses, problem.followers, strict=True):
+            responses.set_delta(follower.delta)
+
+    def enforce(self, outlook: Outlook, cutoff: float) -> Children | None:
+        node = outlook.node
+        unsettled = (k for k in self.rows if k not in node.settled)
+        # No one point speaks for a whole ray, so an unbounded node must settle every row by a cut.
+        k = self.adversaries.most_broken(unsettled, node.relaxed.quantities, even_if_safe=node.relaxed.ray is not None)
+        if k is None:
+            return None
+        self.context.threatened.add(k)
+        return on_row(outlook, self.adversaries, k, cutoff) or NO_CHILDREN
 
 
 def on_row(outlook: Outlook, adversaries: Adversaries, k: int, cutoff: float) -> Children | None:
@@ -137,7 +152,7 @@ def on_region(outlook: Outlook, threat: Threat) -> Children | None:
     limits -= 10.0**recurrences * (tolerances.FACET + tolerances.NOISE * np.abs(limits))
     lower, upper = (bounds[: normals.shape[1]] for bounds in outlook.relaxation.bounds(node))
     least = (normals * np.where(normals > 0, lower, np.where(normals < 0, upper, 0))).sum(axis=1)
-    normals = np.vstack([threat.cut.normal, normals[least <= limits]])
+    normals = np.vstack([threat.cut.normal(len(lower)), normals[least <= limits]])
     limits = np.append(threat.cut.limit, limits[least <= limits])
     penalties = outlook.of_cuts(normals, limits)
     order = np.append(0, 1 + np.argsort(penalties[1:], kind="stable"))
@@ -160,7 +175,7 @@ def _on_cuts(
 
     def make(i: int) -> Node:
         child = node.child()
-        child.cuts += (Cut(dense(stored[[i]])[0], float(limits[i])),)
+        child.cuts += (Cut.of(dense(stored[[i]])[0], limits[i]),)
         if i:
             child.spare += ((stored, limits, i),)
         finish(child, i)

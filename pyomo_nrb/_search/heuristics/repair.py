@@ -10,15 +10,35 @@ import numpy as np
 from pyomo_nrb._oracles.adversaries import Adversaries
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.cuts import Cut
-from pyomo_nrb._search.handlers.clauses import Optimality
+from pyomo_nrb._search.handlers.clauses import Clauses
+from pyomo_nrb._search.handlers.regions import Regions
 from pyomo_nrb._search.nodes import Node, Relaxed
 from pyomo_nrb._search.relaxation import Relaxation
+from pyomo_nrb._search.tree import Search
 
 _DESCENTS = 5
+_FIRST_NODE, _SHARE = 50, 0.1
 
 
-def repaired(
-    start: Relaxed, relaxation: Relaxation, optimality: Optimality, adversaries: Adversaries
+class Repair:
+    """For linear problems, whose tree meets its first robust solution late."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._due = search, _FIRST_NODE
+
+    def __call__(self, node: Node) -> None:
+        search = self._search
+        if search.nodes < self._due or not node.responds or node.relaxed.ray is not None:
+            return
+        self._due = search.nodes + _FIRST_NODE + int(_SHARE * search.nodes)
+        clauses, regions = search.handler(Clauses), search.handler(Regions)
+        assert clauses is not None and regions is not None
+        for solution in _repaired(node.relaxed, search.context.relaxation, clauses, regions.adversaries):
+            search.context.incumbent.offer(solution.point, "repair", solution.bound)
+
+
+def _repaired(
+    start: Relaxed, relaxation: Relaxation, optimality: Clauses, adversaries: Adversaries
 ) -> Iterator[Relaxed]:
     """Ever better solutions that keep the point's integers and the followers' multipliers.
 

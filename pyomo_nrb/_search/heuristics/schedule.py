@@ -1,0 +1,167 @@
+"""Which heuristic runs when. Turns are counted in work, and random choices are seeded, so a run can be repeated."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._search.assembly import Plan
+from pyomo_nrb._search.heuristics.alternation import alternated, can_alternate
+from pyomo_nrb._search.heuristics.annealing import Annealing, uniform_decisions
+from pyomo_nrb._search.heuristics.fixed_multipliers import off_ties
+from pyomo_nrb._search.heuristics.linearised import Linearised
+from pyomo_nrb._search.heuristics.polish import WEIGHT, Polish
+from pyomo_nrb._search.heuristics.space import Space
+from pyomo_nrb._search.heuristics.trials import Trial, Trials, can_try
+from pyomo_nrb._search.incumbent import Incumbent
+from pyomo_nrb._search.nodes import Node
+
+_NODE_SHARE = 0.15  # of the tree's work, for rounding its nodes
+_STEPS, _LONGEST = 15, 400  # of a walk, per decision
+_Steps = Iterator[object]
+
+
+class Heuristics:
+    def __init__(self, plan: Plan, incumbent: Incumbent, clock: Clock, seed: int) -> None:
+        self._plan, self._incumbent, self._clock = plan, incumbent, clock
+        self._trials = trials = Trials(plan.problem, incumbent, clock)
+        self.is_able = can_try(plan.problem) and trials.oracles.is_complete
+        self._space, self._random = Space(plan.problem, trials.searched), np.random.default_rng(abs(seed))
+        self._annealing = Annealing(trials, self._space, self._random)
+        self._promising: list[Trial] = []
+        """Good points of the optimistic problem or of the tree, to search from."""
+        self._tasks: dict[str, _Steps] = {"annealing": self._walks(), "alternation": self._alternations()}
+        self._spent = dict.fromkeys(self._tasks, 0.0)
+        self._on_nodes, self._started = 0.0, clock.work
+        self._tried: set[bytes] = set()
+
+    def first(self, starts: Iterable[tuple[Vector, str]], only_starts: bool) -> None:
+        """The given decisions, then uniform ones; and a polish of the best."""
+        if not self.is_able:
+            return
+        uniform = ((decision, "uniform decision") for decision in uniform_decisions(self._space))
+        for decision, source in itertools.chain(starts, () if only_starts else uniform):
+            trial = self._try(decision, source, eager=source != "uniform decision")
+            if trial is not None and trial.violation and source != "uniform decision":
+                self._polish.settled(trial)
+        if self._trials.best is not None and not only_starts:
+            _drain(self._polished(self._trials.best))
+
+    def run(self, work: float, is_done: Callable[[], bool]) -> None:
+        """Go on for that much work. A heuristic that finds a better solution earns a larger share."""
+        end = self._clock.work + work
+        while self.is_able and self._tasks and self._clock.work < end and not is_done():
+            name, before, value = min(self._tasks, key=self._spent.__getitem__), self._clock.work, self._incumbent.value
+            if next(self._tasks[name], StopIteration) is StopIteration:
+                del self._tasks[name]
+            self._spent[name] += self._clock.work - before
+            if self._incumbent.value < value - 1e-3 * abs(self._incumbent.value):
+                self._spent[name] *= 0.9
+            self._started += self._clock.work - before
+
+    def at_node(self, node: Node) -> None:
+        """Round a node's solution to a decision."""
+        clock = self._clock
+        if not self.is_able or node.relaxed.ray is not None:
+            return
+        if self._on_nodes > _NODE_SHARE * (clock.work - self._started):
+            return
+        before, best = clock.work, self._trials.best
+        space = self._space
+        decision = space.whole(space.inside(node.relaxed.point[space.columns], np.ones(len(space.columns))))
+        trial = self._try(decision, "rounding", eager=True)
+        if trial is not None and (best is None or best.violation or self._is_near(trial.cost, node.bound)):
+            _drain(self._polished(trial))
+            if trial.violation or node.depth <= 1:
+                self._promising = [*self._promising[-3:], trial]
+        self._on_nodes += clock.work - before
+
+    def _is_near(self, cost: float, bound: float) -> bool:
+        return cost < self._incumbent.value + 2 * (self._incumbent.value - bound)
+
+    def _try(self, decision: Vector, source: str, eager: bool) -> Trial | None:
+        """Unless it is `eager`, it gives up on a decision that is no better than the best."""
+        key, best = decision[self._space.columns].round(9).tobytes(), self._trials.best
+        if key in self._tried:
+            return None
+        self._tried.add(key)
+        self._trials.source = source
+        return self._trials.at(decision, math.inf if eager or best is None else best.merit(WEIGHT), WEIGHT)
+
+    def _polished(self, trial: Trial) -> Iterator[Trial]:
+        if trial.violation and trial.rises:
+            for decision in off_ties(trial, self._trials, self._linearised, self._polish):
+                moved = self._try(decision, "fixed multipliers", eager=True)
+                trial = min(trial, moved or trial, key=lambda trial: trial.merit(WEIGHT))
+                yield trial
+        yield from self._as("polish", self._polish.descend(trial))
+
+    def _as(self, source: str, steps: Iterator[Trial]) -> Iterator[Trial]:
+        while True:
+            self._trials.source = source
+            if (trial := next(steps, None)) is None:
+                return
+            yield trial
+
+    def _best(self) -> Trial | None:
+        """Others may have found a better solution since."""
+        best, point = self._trials.best, self._incumbent.point
+        is_news = best is None or best.violation or self._incumbent.value < best.cost - 1e-9
+        if point is not None and is_news and (trial := self._try(point, "polish", eager=True)):
+            self._polish.settled(trial)
+        return self._trials.best
+
+    def _walks(self) -> _Steps:
+        count, steps = len(self._space.columns), _STEPS
+        while count:
+            start, heat = self._best(), self._random.choice((0.03, 0.1, 0.3))
+            if self._promising and self._random.random() < 0.5:
+                start = self._promising.pop()
+            if start is None:
+                decision = self._space.low + self._space.span * self._random.random(count)
+                self._trials.at(self._space.whole(self._space.inside(decision, np.ones(count))))
+                self._clock.work += 1e-4
+                yield None
+                continue
+            end = start
+            for end in self._as("annealing", self._annealing.walk(start, steps * (count + 2), heat)):
+                yield end
+            yield from self._polished(end)
+            if self._trials.best is not None and self._trials.best is not end:
+                yield from self._polished(self._trials.best)
+            steps = min(_LONGEST, math.ceil(1.4 * steps))
+
+    def _alternations(self) -> _Steps:
+        while can_alternate(self._linearised) and len(self._space.columns):
+            start, random = self._best(), self._random
+            if start is None:
+                self._spent["alternation"] += 0.1
+                yield None
+                continue
+            charge, decision = 10 ** random.uniform(-0.1, 0.5), start.point
+            for decision in alternated(start, self._linearised, self._space, charge, random.uniform(1.1, 1.5), random):
+                yield decision
+            if trial := self._try(decision, "alternation", eager=True):
+                for end in self._polished(trial):
+                    yield end
+                if end.violation:
+                    self._promising = [*self._promising[-3:], end]
+
+    @cached_property
+    def _linearised(self) -> Linearised:
+        return Linearised(self._plan.formulation, self._clock)
+
+    @cached_property
+    def _polish(self) -> Polish:
+        return Polish(self._trials, self._space, self._linearised)
+
+
+def _drain(steps: _Steps) -> None:
+    for _ in steps:
+        pass

@@ -1,0 +1,203 @@
+"""Try a decision of the leader: the followers' responses, the leader's cost, and what they violate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._engines.lp import LinearProgram, LPStatus
+from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._oracles.base import Worst, linking
+from pyomo_nrb._oracles.ensemble import Ensemble
+from pyomo_nrb._problem import tolerances
+from pyomo_nrb._problem.arrays import Mask, Vector, entry_rows
+from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._search.incumbent import Incumbent
+
+_TILT = 1e-7  # far above the LPs' tolerance, and below that of verification
+_ELASTIC = 1e4
+_UNLIMITED = 1e3  # the violation that stands for a rise without limit
+_PER_TRIAL, _PER_ROW, _PER_QUANTITY = 2e-4, 6e-5, 2e-8  # work
+
+
+@dataclass(eq=False)
+class Trial:
+    point: Vector
+    """Its responses are optimal."""
+    rates: Vector
+    """Per quantity: the rate at which its follower's least cost changes with its bounds."""
+    cost: float
+    violation: float
+    """Of the leader's constraints, at their worst near-optimal responses."""
+    rises: dict[int, tuple[float, Worst]] = field(default_factory=dict)
+    """For the protected rows that needed a solve."""
+
+    def merit(self, weight: float) -> float:
+        return self.cost + weight * self.violation
+
+
+def can_try(problem: Problem) -> bool:
+    """Whether the arrays tell all about a decision: every protected row is linear once the leader has decided."""
+    terms = problem.terms
+    if problem.has_logic or terms is None:
+        return not problem.has_logic
+    for protected in (p for p in problem.protected if not problem.is_linear_in(p)):
+        moving = np.zeros(problem.width, dtype=bool)
+        for j in protected.followers:
+            moving[problem.followers[j].columns] = True
+        held = np.flatnonzero(problem.inequality(protected)[0][terms.columns])
+        pairs, general = terms.weights[held].indices, terms.mentions[held[~terms.quadratic[held]]].indices
+        if moving[general].any() or (moving[terms.first[pairs]] & moving[terms.second[pairs]]).any():
+            return False
+    return terms.can_evaluate
+
+
+class Trials:
+    """It offers every solution that it meets to the incumbent."""
+
+    def __init__(self, problem: Problem, incumbent: Incumbent, clock: Clock) -> None:
+        self.problem, self.incumbent, self.clock = problem, incumbent, clock
+        self.oracles = Ensemble(problem, clock)
+        self.source = ""
+        """The heuristic that is at work."""
+        self.best: Trial | None = None
+        """The best solution met here, or else the least violation."""
+        self.latest_cost = math.nan
+        """Even of a trial that was given up."""
+        seen = np.zeros(problem.width, dtype=bool)
+        self._leaders = np.ones(len(problem.lower), dtype=bool)
+        for follower in problem.followers:
+            seen[linking(problem, follower)] = True
+            self._leaders[problem.owned(follower)] = False
+        if problem.terms is not None:
+            seen[problem.terms.mentions[np.flatnonzero(problem.needed_terms)].indices] = True
+        self.searched: Mask = problem.decisions & (seen | (problem.step > 0))
+        """The leader's columns that make a decision. An LP sets its others."""
+        self._rest = np.flatnonzero(problem.decisions & ~self.searched)
+        self._rest_rows = np.unique(entry_rows(problem.matrix)[np.isin(problem.matrix.indices, self._rest)])
+        self._limits = [problem.inequality(protected)[1] for protected in problem.protected]
+        self._curved = [not problem.is_linear_in(protected) for protected in problem.protected]
+        self._order = list(range(len(problem.protected)))
+        self._magnitudes = abs(problem.matrix)
+        self._fixed = [used for follower in problem.followers for used in follower.multipliers if used.column is None]
+        self._last = np.clip(0, problem.lower[: problem.width], problem.upper[: problem.width])
+
+    def at(self, decision: Vector, ceiling: float = math.inf, weight: float = 0.0) -> Trial | None:
+        """The `searched` columns of `decision` count. None if a follower has no optimum, or as soon as the merit is
+        known to exceed `ceiling`."""
+        problem, n = self.problem, self.problem.width
+        point = np.where(self.searched, decision[:n], self._last)
+        whole = problem.step > 0
+        point[whole] = np.round(point[whole] / problem.step[whole]) * problem.step[whole]
+        point = np.nan_to_num(problem.completed(np.clip(point, problem.lower[:n], problem.upper[:n])))
+        wish = problem.gradient(self._objective, point)
+        try:
+            rates = self.oracles.respond(point, wish * (_TILT / (np.abs(wish).max() or 1)))
+        except NumericalError:
+            return None
+        return None if rates is None else self.judged(point, rates, ceiling, weight)
+
+    def judged(self, point: Vector, rates: Vector, ceiling: float = math.inf, weight: float = 0.0) -> Trial | None:
+        """As `at`, for a point whose responses are optimal already."""
+        problem = self.problem
+        self.clock.remaining()
+        self.clock.work += _PER_TRIAL + _PER_QUANTITY * (len(problem.lower) + problem.matrix.nnz)
+        point = problem.completed(point)
+        if not np.isfinite(point).all():
+            return None
+        trial = Trial(point, rates, 0.0, 0.0)
+        self.oracles.assume(point)
+        try:
+            if len(self._rest) and not self._complete(trial):
+                return None
+            if not self._measure(trial, ceiling, weight):
+                return None
+        except NumericalError:
+            return None
+        self._last = point
+        if self.best is None or (trial.violation, trial.cost) < (self.best.violation, self.best.cost):
+            self.best = trial
+        if not trial.violation and trial.cost < self.incumbent.value - tolerances.GAP * max(1, abs(trial.cost)):
+            self.incumbent.offer(point, self.source)
+        return trial
+
+    def normal(self, k: int, point: Vector) -> Vector:
+        """Protected row k's gradient in its followers' variables."""
+        normal = self.problem.inequality(self.problem.protected[k])[0]
+        return self.problem.gradient(normal, point) if self._curved[k] else normal
+
+    @cached_property
+    def _objective(self) -> Vector:
+        epigraph = self.problem.epigraph
+        return self.problem.cost if epigraph is None else self.problem.inequality(epigraph)[0]
+
+    def _measure(self, trial: Trial, ceiling: float, weight: float) -> bool:
+        problem, point = self.problem, trial.point
+        at = problem.quantities(point)
+        allowed = tolerances.FEASIBLE * np.clip(np.append(np.abs(point), self._magnitudes @ np.abs(point)), 1, 10)
+        excess = np.maximum(problem.lower - at, at - problem.upper)
+        trial.cost = self.latest_cost = float(problem.cost @ point)
+        trial.violation = float(excess[self._leaders & (excess > allowed)].sum())
+        for used in self._fixed:
+            miss = abs(used.factor * trial.rates[problem.width + used.row] - used.value)
+            trial.violation += miss * (miss > tolerances.FEASIBLE)
+        for k in list(self._order):
+            if trial.merit(weight) > ceiling:
+                return False
+            quantity = problem.width + problem.protected[k].row
+            room = max(0.0, self._limits[k] - problem.protected[k].side * at[quantity])
+            rise = self._rise(trial, k, room)
+            if rise > room + allowed[quantity]:
+                trial.violation += min(rise - room, _UNLIMITED)
+                self._order.remove(k)
+                self._order.insert(0, k)
+        return trial.merit(weight) <= ceiling
+
+    def _rise(self, trial: Trial, k: int, room: float) -> float:
+        """Exact, or else a bound that fits in `room`."""
+        if k not in trial.rises:
+            self.clock.work += _PER_ROW + _PER_QUANTITY * self.problem.width
+            normal = self.normal(k, trial.point)
+            if (ceiling := self.oracles.ceiling(k, normal)) <= room:
+                return ceiling
+            worst = self.oracles.worst(k, normal)
+            if worst is None:
+                return math.inf
+            trial.rises[k] = max(0.0, float(normal @ worst.move)), worst
+        return trial.rises[k][0]
+
+    def _complete(self, trial: Trial) -> bool:
+        """Set the leader's other columns, with the least violation and then the least cost."""
+        problem, rows, lp = self.problem, self._rest_rows, self._rest_lp
+        trial.point[self._rest] = 0
+        shift = problem.matrix @ trial.point
+        lower, upper = problem.lower[problem.width :] - shift, problem.upper[problem.width :] - shift
+        for k, protected in enumerate(problem.protected):
+            if protected.row in rows:
+                rise = min(self._rise(trial, k, -math.inf), _UNLIMITED)
+                (upper if protected.side > 0 else lower)[protected.row] -= protected.side * rise
+        crossed = lower > upper
+        lower[crossed] = upper[crossed]
+        slacks = np.zeros(2 * len(rows))
+        lp.set_bounds(
+            np.concatenate([problem.lower[self._rest], slacks, lower[rows]]),
+            np.concatenate([problem.upper[self._rest], slacks + math.inf, upper[rows]]),
+        )
+        if lp.solve() is not LPStatus.OPTIMAL:
+            return False
+        trial.point[self._rest] = lp.point()[: len(self._rest)]
+        return True
+
+    @cached_property
+    def _rest_lp(self) -> LinearProgram:
+        problem, unit = self.problem, sparse.eye_array(len(self._rest_rows))
+        matrix = sparse.csr_array(sparse.hstack([problem.matrix[self._rest_rows][:, self._rest], unit, -unit]))
+        cost = problem.cost[self._rest]
+        cost = np.append(cost, np.full(2 * len(self._rest_rows), _ELASTIC * np.abs(cost).max(initial=1)))
+        free = np.full(sum(matrix.shape), math.inf)
+        return LinearProgram(matrix, cost, -free, free, self.clock)
