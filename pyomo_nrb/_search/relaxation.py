@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -16,8 +16,7 @@ from pyomo_nrb._formulations.single_level import SingleLevel
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
 from pyomo_nrb._problem.cuts import Cut
-from pyomo_nrb._problem.problem import Problem
-from pyomo_nrb._search.certificates import Certifier
+from pyomo_nrb._search.certificates import Certifier, least_violation
 from pyomo_nrb._search.nodes import OPEN, RELEASED, TIGHT, Node, Relaxed
 
 _DENSE_ENTRIES = 200_000  # below this, dense arithmetic beats the overhead of sparse whatever the matrix holds
@@ -32,7 +31,7 @@ class Relaxation:
     """A formulation's LP, moved from node to node."""
 
     def __init__(self, formulation: SingleLevel, clock: Clock) -> None:
-        self._formulation = formulation
+        self._formulation, self._clock = formulation, clock
         self._envelopes = Envelopes(formulation) if len(formulation.products.columns) else None
         self.problem = problem = (
             self._envelopes.problem(*formulation.ranges) if self._envelopes else formulation.problem
@@ -130,16 +129,14 @@ class Relaxation:
             if status is LPStatus.UNBOUNDED:
                 return -math.inf, nothing
             if status is LPStatus.INFEASIBLE:
-                ray = lp.dual_ray()
-                if (
-                    _has_impossible_row(self.problem, lower, upper, self._cuts)
-                    if ray is None
-                    else any(certifier.refutes(sign * ray, lower, upper, self._cuts) for sign in (1, -1))
-                ):
+                if self._is_empty(lower, upper):
                     return math.inf, nothing
             else:
                 quantities, rates = lp.solution()
-                bound, value = certifier.bound(self.problem.cost, rates, lower, upper, self._cuts), lp.value()
+                bound, value = (
+                    certifier.bound(self.problem.cost, rates, quantities, lower, upper, self._cuts),
+                    lp.value(),
+                )
                 if bound >= cutoff:
                     return bound, nothing
                 if status is LPStatus.OPTIMAL and bound >= value - tolerances.CURVED * max(1, abs(value)):
@@ -151,6 +148,13 @@ class Relaxation:
             "HiGHS's answer to an LP does not stand up to recomputation. Rescale the model so that its coefficients "
             "span fewer orders of magnitude."
         )
+
+    def _is_empty(self, lower: Vector, upper: Vector) -> bool:
+        """By HiGHS's ray; or, where it has none that stands up, by the multipliers of the least violation."""
+        ray, refutes = self.lp.dual_ray(), partial(self._certifier.refutes, lower=lower, upper=upper, cuts=self._cuts)
+        if ray is not None and (refutes(ray) or refutes(-ray)):
+            return True
+        return refutes(least_violation(self.problem.matrix, lower, upper, self._cuts, self._clock))
 
     def _ranges(self, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
         low, high = self._formulation.ranges
@@ -221,11 +225,3 @@ def _needed_spares(node: Node, point: Vector) -> tuple[Cut, ...]:
     cuts = (Cut.of(-dense(normals[[i]])[0], -limits[i]) for _, normals, limits, i in found[:_SPARE_AT_ONCE])
     # One that the LP holds already is broken by its rounding error alone.
     return tuple(cut for cut in cuts if not any(map(cut.equals, node.cuts)))
-
-
-def _has_impossible_row(problem: Problem, lower: Vector, upper: Vector, cuts: tuple[Cut, ...]) -> bool:
-    """HiGHS gives no ray where a row without entries cannot hold."""
-    empty = problem.width + np.flatnonzero(abs(problem.matrix) @ np.ones(problem.width) == 0)
-    return bool((lower[empty] > 0).any() or (upper[empty] < 0).any()) or any(
-        not len(cut.columns) and cut.limit < 0 for cut in cuts
-    )
