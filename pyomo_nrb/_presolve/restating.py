@@ -7,20 +7,29 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
+from pyomo_nrb._engines.ranges import narrowed
 from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows
 from pyomo_nrb._problem.problem import Follower, Problem
 
 _FAR = 1e5
+_NARROW = 16
+_POINT = 1e-13
+_ROUNDS = 3
 
 
 def origins(problem: Problem) -> tuple[Vector, Vector]:
-    """Count a column that lies far from zero, such as a timestamp, from its nearer bound.
+    """Count a column that lies far from zero, such as a timestamp, from the nearer end of its range.
 
     Returns the origin of each quantity, and the size of the terms that went into it.
     """
     n, terms = problem.width, problem.terms
-    nearest = np.minimum(np.maximum(0, problem.lower[:n]), problem.upper[:n])
-    start = np.where((np.abs(nearest) >= _FAR) & np.isfinite(nearest), np.round(nearest), 0)
+    low, high, limits = problem.lower[:n], problem.upper[:n], np.abs([problem.lower, problem.upper])
+    start = _nearest(low, high, terms is not None)
+    if terms is not None or limits[:, n:].max(initial=0, where=np.isfinite(limits[:, n:])) >= _FAR:
+        low, high = narrowed(problem.matrix, problem.lower, problem.upper, problem.step > 0, _ROUNDS)
+        # Rows set an origin only where they pin a column down: a mere large demand leaves it of the usual size.
+        pinned = (start == 0) & (low <= high) & (np.maximum(low, -high) > _NARROW * (high - low))
+        start[pinned] = _nearest(low, high, terms is not None)[pinned]
     if terms is not None:
         start[terms.columns] = 0
     if not start.any():
@@ -28,6 +37,16 @@ def origins(problem: Problem) -> tuple[Vector, Vector]:
     if terms is not None:
         start[terms.columns] = np.where(terms.quadratic, terms.values(start), 0)
     return problem.quantities(start), np.append(np.abs(start), abs(problem.matrix) @ np.abs(start))
+
+
+def _nearest(low: Vector, high: Vector, has_products: bool) -> Vector:
+    """A product squares the digits that a narrow range far from zero costs, so there a far smaller distance counts."""
+    nearest, widths = np.minimum(np.maximum(0, low), high), high - low
+    narrow = has_products & (np.abs(nearest) > _NARROW * widths) & (widths > _POINT * np.abs(nearest))
+    far = ((np.abs(nearest) >= _FAR) | narrow) & np.isfinite(nearest)
+    # A round origin shifts round data exactly.
+    grain = np.exp2(np.floor(np.log2(np.where(narrow, np.clip(widths / 4, 1e-300, 1), 1))))
+    return np.where(far, np.round(nearest / grain) * grain, 0)
 
 
 def shifted(problem: Problem, origin: Vector, sizes: Vector) -> Problem:
