@@ -1,1 +1,1 @@
-"""HiGHS, SCIP, Clarabel and cdd behind small array interfaces."""
+"""HiGHS, SCIP, Clarabel, DAQP and cdd behind small array interfaces."""

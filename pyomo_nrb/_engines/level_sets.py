@@ -45,6 +45,8 @@ class Adversary:
         its cost's coefficients, beside which a gradient may be rounding error."""
         conic = dataclasses.replace(conic, cost=np.where(np.abs(conic.cost) > tolerances.LP * unit, conic.cost, 0))
         self._clock, self._basis = clock, sparse.csr_array(sparse.identity(len(conic.cost)))
+        self.multipliers = np.zeros(0)
+        """Of the lines of `conic`, at the latest worst move."""
         if delta == math.inf:
             self.conic = conic
         elif delta == 0 and conic.cones:
@@ -65,6 +67,7 @@ class Adversary:
         solution = solve_conic(self.conic.towards(self._basis.T @ direction), self._clock)
         if solution.status is LPStatus.INFEASIBLE:
             raise NumericalError("No near-optimal response was found, although one exists. Rescale the model.")
+        self.multipliers = solution.multipliers
         return None if solution.status is LPStatus.UNBOUNDED else self._basis @ solution.point
 
 

@@ -41,6 +41,8 @@ class ConicOracle(Oracle):
         self._solution: Solution | None = None
         self._adversary: Adversary | None = None
         self._whole = problem.step[columns] > 0
+        self._is_curved = follower.polyhedral and follower.hessian is not None and 0 < (follower.delta or 0) < math.inf
+        self._ceilings: dict[int, tuple[Vector, float]] = {}
         if follower.conic is not None:
             self._units, self._origin = follower.conic.frame(columns)
             return
@@ -79,7 +81,32 @@ class ConicOracle(Oracle):
             return False
         worst = (self._centre + move)[:count]
         result.move[self.columns] = (worst - self._origin) / self._units - self._point[self.columns]
+        if self._is_curved and direction[self.columns].any():
+            # The rise falls as room is used up, and as the move grows dearer.
+            follower, height = self._follower, len(self._system.limits)
+            result.slopes -= self._system.matrix.T @ adversary.multipliers[:height]
+            result.slopes[self.columns] -= adversary.multipliers[height] * (self._factor.T @ (self._factor @ move))
+            if follower.prices is not None:
+                result.slopes -= adversary.multipliers[height] * (follower.prices.T @ move)
         return True
+
+    def ceiling(self, key: int, direction: Vector) -> float:
+        """The rise that the equalities and the curvature alone allow."""
+        if not self._is_curved:
+            return math.inf
+        own = direction[self.columns]
+        if key not in self._ceilings or not np.array_equal(self._ceilings[key][0], own):
+            rows = self._own[np.flatnonzero(self._system.equality)]
+            count = rows.shape[0]
+            free = Conic(0 * own, self._factor, rows, np.zeros(count), np.ones(count, dtype=bool), (), self._whole)
+            self._spend(free)
+            centre = Solution(LPStatus.OPTIMAL, 0 * own, np.zeros(0))
+            try:
+                move = Adversary(free, self._follower.delta or 0.0, centre, 1.0, self.clock).worst(own)
+            except NumericalError:
+                move = None
+            self._ceilings[key] = own, math.inf if move is None else float(own @ move)
+        return self._ceilings[key][1]
 
     def _placed(self) -> Adversary:
         if self._adversary is None:
