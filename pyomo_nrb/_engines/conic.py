@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import clarabel
@@ -18,12 +19,13 @@ from pyomo_nrb._engines.milp import solve_milp
 from pyomo_nrb._engines.stopping import stop_asked
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Sparse, Vector
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows, stacked
 from pyomo_nrb._problem.conic import Conic
 
 _Model = highspy.HighsModelStatus
 _FAR = 1e10
 _LOOSE = 1e5
+_DENSE = 100
 # (what to aim for, what to accept, whether to equilibrate)
 _ATTEMPTS = ((1e-11, 1e-8, True), (1e-9, 1e-8, False), (1e-8, 1e-7, True))
 
@@ -59,9 +61,20 @@ def solve_conic(conic: Conic, clock: Clock) -> Solution:
 
 def _continuous(conic: Conic, clock: Clock) -> Solution | None:
     size = max(np.abs(conic.cost).max(initial=0), (conic.factor.data**2).max(initial=0)) or 1.0
-    unit = dataclasses.replace(conic, cost=conic.cost / size, factor=conic.factor / math.sqrt(size))
-    found = (None if conic.cones else _highs(unit, clock)) or _clarabel(unit, clock)
+    unit = dataclasses.replace(conic, cost=conic.cost / size)
+    hessian = _upper_hessian(conic.factor, size)
+    found = (None if conic.cones else _highs(unit, hessian, clock)) or _clarabel(unit, hessian, clock)
     return found and dataclasses.replace(found, multipliers=found.multipliers * size)
+
+
+def _upper_hessian(factor: Sparse, unit: float) -> Sparse | None:
+    """The upper triangle, by rows. None if there is no curvature."""
+    if not factor.data.any():
+        return None
+    if factor.shape[1] > _DENSE:
+        return sparse.csr_array(sparse.triu(factor.T @ factor)) / unit
+    dense = factor.toarray()
+    return stacked([np.triu(dense.T @ dense) / unit])
 
 
 def _as_bounds(conic: Conic) -> tuple[Sparse, Vector, Vector]:
@@ -87,16 +100,16 @@ def _without_point(status: LPStatus) -> Solution:
     return Solution(status, np.zeros(0), np.zeros(0))
 
 
-def _highs(conic: Conic, clock: Clock) -> Solution | None:
+def _highs(conic: Conic, hessian: Sparse | None, clock: Clock) -> Solution | None:
     (m, n), highs = conic.matrix.shape, highspy.Highs()
     if not n:
         holds = (conic.limits >= 0).all() and not conic.limits[conic.equality].any()
         return Solution(LPStatus.OPTIMAL if holds else LPStatus.INFEASIBLE, np.zeros(0), np.zeros(m))
-    sizes = np.zeros(m)
-    np.maximum.at(sizes, np.repeat(np.arange(m), np.diff(conic.matrix.indptr)), np.abs(conic.matrix.data))
+    matrix, rows, sizes = conic.matrix, entry_rows(conic.matrix), np.zeros(m)
+    np.maximum.at(sizes, rows, np.abs(matrix.data))
     # Rows are only scaled up: a tolerance must not be looser than it is in the user's own units.
     sizes = np.where(sizes > tolerances.LP, np.minimum(sizes, 1), 1)
-    matrix, limits = sparse.csr_array(sparse.diags(1 / sizes) @ conic.matrix), conic.limits / sizes
+    limits = conic.limits / sizes
     options = {
         "output_flag": False,
         "time_limit": clock.remaining(),
@@ -112,10 +125,9 @@ def _highs(conic: Conic, clock: Clock) -> Solution | None:
     highs.passModel(
         *(n, m, matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0),
         *(conic.cost, -free, free, np.where(conic.equality, limits, -math.inf), limits),
-        *(matrix.indptr, matrix.indices, matrix.data, np.zeros(n, dtype=np.int32)),
+        *(matrix.indptr, matrix.indices, matrix.data / sizes[rows], np.zeros(n, dtype=np.int32)),
     )
-    if conic.factor.nnz:
-        hessian = sparse.csc_array(sparse.tril(conic.factor.T @ conic.factor))
+    if hessian is not None:  # HiGHS takes the lower triangle by columns, which is the same
         highs.passHessian(
             n, hessian.nnz, int(highspy.HessianFormat.kTriangular), hessian.indptr, hessian.indices, hessian.data
         )
@@ -126,53 +138,78 @@ def _highs(conic: Conic, clock: Clock) -> Solution | None:
     if status == _Model.kOptimal:
         solution = highs.getSolution()
         found = Solution(LPStatus.OPTIMAL, np.array(solution.col_value), -np.array(solution.row_dual) / sizes)
-        return found if not conic.factor.nnz or _is_stationary(conic, found) else None
-    if conic.factor.nnz or status not in (_Model.kInfeasible, _Model.kUnbounded, _Model.kUnboundedOrInfeasible):
+        return found if hessian is None or _is_stationary(conic, hessian, found) else None
+    if hessian is not None or status not in (_Model.kInfeasible, _Model.kUnbounded, _Model.kUnboundedOrInfeasible):
         return None
     # Presolve can take an unbounded problem for an infeasible one.
-    feasible = _highs(conic.towards(np.zeros(n)), clock) if conic.cost.any() else _without_point(LPStatus.INFEASIBLE)
+    feasible = (
+        _highs(conic.towards(np.zeros(n)), None, clock) if conic.cost.any() else _without_point(LPStatus.INFEASIBLE)
+    )
     if feasible is None or feasible.status is LPStatus.INFEASIBLE:
         return feasible
     return _without_point(LPStatus.UNBOUNDED)
 
 
-def _is_stationary(conic: Conic, solution: Solution) -> bool:
-    moved, multipliers = conic.around(solution.point), solution.multipliers
+def _is_stationary(conic: Conic, hessian: Sparse, solution: Solution) -> bool:
+    point, multipliers, matrix, n = solution.point, solution.multipliers, conic.matrix, len(conic.cost)
+    rows, slacks = entry_rows(hessian), conic.limits - matrix @ point
+    below = np.bincount(hessian.indices, hessian.data * point[rows] * (rows != hessian.indices), n)
+    priced = np.bincount(matrix.indices, matrix.data * multipliers[entry_rows(matrix)], n)
     allowed = tolerances.FEASIBLE * max(1, np.abs(multipliers).max(initial=0))
     faults = (
-        np.abs(moved.cost + conic.matrix.T @ multipliers),
-        np.where(conic.equality, np.abs(moved.limits), -np.minimum(moved.limits, multipliers)),
-        np.abs(moved.limits * multipliers),
+        np.abs(conic.cost + hessian @ point + below + priced),
+        np.where(conic.equality, np.abs(slacks), -np.minimum(slacks, multipliers)),
+        np.abs(slacks * multipliers),
     )
     return all(fault.max(initial=0) <= allowed for fault in faults)
 
 
-def _clarabel(conic: Conic, clock: Clock) -> Solution | None:
-    count = len(conic.equality)
-    order = np.argsort(~conic.equality, kind="stable")
-    equalities = int(conic.equality.sum())
+def _clarabel(conic: Conic, hessian: Sparse | None, clock: Clock) -> Solution | None:
+    (m, n), count, equalities = conic.matrix.shape, len(conic.equality), int(conic.equality.sum())
     cones: list[Any] = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(count - equalities)]
-    blocks = [sparse.csr_array((np.ones(count), (np.arange(count), order)), (count, count))]
+    # Clarabel's line `new` is the sum of `weights` times our lines `old`.
+    blocks = [(np.arange(count), np.argsort(~conic.equality, kind="stable"), np.ones(count))]
     for cone, span in conic.spans():
         name, arguments, onto = cone.in_clarabel(conic.limits[span])
         cones.append(getattr(clarabel, name)(*arguments))
-        blocks.append(sparse.csr_array(onto))
-    turn = sparse.csr_array(sparse.block_diag(blocks))
-    hessian = sparse.csc_matrix(sparse.triu(conic.factor.T @ conic.factor))
-    matrix = sparse.csc_matrix(turn @ conic.matrix)
+        where = np.nonzero(onto)
+        blocks.append((span.start + where[0], span.start + where[1], onto[where]))
+    new, old, weights = map(np.concatenate, zip(*blocks, strict=True))
+    starts = conic.matrix.indptr
+    lengths = starts[old + 1] - starts[old]
+    entries = np.arange(lengths.sum()) + (starts[old] - lengths.cumsum() + lengths).repeat(lengths)
+    values = conic.matrix.data[entries] * weights.repeat(lengths)
+    matrix = _by_columns(new.repeat(lengths), conic.matrix.indices[entries], values, (m, n))
+    limits = np.bincount(new, weights * conic.limits[old], m).astype(float)
+    curvature = _flat(n) if hessian is None else _by_columns(entry_rows(hessian), hessian.indices, hessian.data, (n, n))
     for aim, accept, equilibrate in _ATTEMPTS:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit, settings.equilibrate_enable = False, clock.remaining(), equilibrate
         for name in ("tol_feas", "tol_gap_abs", "tol_gap_rel"):
             setattr(settings, name, aim)
             setattr(settings, f"reduced_{name}", accept)
-        result = clarabel.DefaultSolver(hessian, conic.cost, matrix, turn @ conic.limits, cones, settings).solve()
+        result = clarabel.DefaultSolver(curvature, conic.cost, matrix, limits, cones, settings).solve()
         status = str(result.status)
         if status in ("Solved", "AlmostSolved"):
             # A logarithm grows without limit but along no ray, so Clarabel just stops far out.
             if np.abs(result.x).max(initial=0) > _FAR * np.abs(conic.limits).max(initial=1):
                 return _without_point(LPStatus.UNBOUNDED)
-            return Solution(LPStatus.OPTIMAL, np.array(result.x), turn.T @ np.array(result.z))
+            multipliers = np.bincount(old, weights * np.array(result.z)[new], m).astype(float)
+            return Solution(LPStatus.OPTIMAL, np.array(result.x), multipliers)
         if status in ("PrimalInfeasible", "DualInfeasible"):
             return _without_point(LPStatus.INFEASIBLE if status == "PrimalInfeasible" else LPStatus.UNBOUNDED)
     return None
+
+
+@lru_cache(maxsize=64)
+def _flat(width: int) -> Sparse:
+    return sparse.csc_matrix((width, width))
+
+
+def _by_columns(rows: Indices, columns: Indices, values: Vector, shape: tuple[int, int]) -> Sparse:
+    """Entries in the same place are summed."""
+    height = max(shape[0], 1)
+    keys, places = np.unique(columns.astype(np.int64) * height + rows, return_inverse=True)
+    starts = np.searchsorted(keys, np.arange(shape[1] + 1) * height).astype(np.int32)
+    summed = np.bincount(places, values, len(keys)).astype(float)
+    return sparse.csc_matrix((summed, (keys % height).astype(np.int32), starts), shape)

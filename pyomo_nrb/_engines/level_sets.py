@@ -13,7 +13,7 @@ from pyomo_nrb._engines.conic import Solution, solve_conic
 from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Sparse, Vector
+from pyomo_nrb._problem.arrays import Sparse, Vector, stacked
 from pyomo_nrb._problem.cones import Rotated
 from pyomo_nrb._problem.conic import Conic
 
@@ -44,9 +44,10 @@ class Adversary:
         """`solution` is the follower's, from an interior-point method if there are cones. `unit` is the size of
         its cost's coefficients, beside which a gradient may be rounding error."""
         conic = dataclasses.replace(conic, cost=np.where(np.abs(conic.cost) > tolerances.LP * unit, conic.cost, 0))
-        self._clock, self._basis = clock, sparse.csr_array(sparse.identity(len(conic.cost)))
         self.multipliers = np.zeros(0)
         """Of the lines of `conic`, at the latest worst move."""
+        self._clock = clock
+        self._basis: Sparse | None = None
         if delta == math.inf:
             self.conic = conic
         elif delta == 0 and conic.cones:
@@ -56,19 +57,22 @@ class Adversary:
             flat = conic.with_rows(conic.factor, np.zeros(conic.factor.shape[0]), equality=True)
             self.conic = flat.with_rows(_flat_cost(conic)[None, :], np.array([delta]))
         else:
-            matrix = sparse.vstack([sparse.csr_array(np.stack([conic.cost, 0 * conic.cost])), conic.factor])
+            matrix = stacked([np.array([conic.cost, 0 * conic.cost]), conic.factor])
             limits = np.append([delta, 1.0], np.zeros(conic.factor.shape[0]))
             self.conic = conic.with_cone(Rotated(len(limits)), matrix, limits)
 
     def worst(self, direction: Vector) -> Vector | None:
         """None if there is no limit."""
-        if not self._basis.shape[1] or not direction.any():
+        basis = self._basis
+        if not len(self.conic.cost) or not direction.any():
             return np.zeros(len(direction))
-        solution = solve_conic(self.conic.towards(self._basis.T @ direction), self._clock)
+        solution = solve_conic(self.conic.towards(direction if basis is None else basis.T @ direction), self._clock)
         if solution.status is LPStatus.INFEASIBLE:
             raise NumericalError("No near-optimal response was found, although one exists. Rescale the model.")
         self.multipliers = solution.multipliers
-        return None if solution.status is LPStatus.UNBOUNDED else self._basis @ solution.point
+        if solution.status is LPStatus.UNBOUNDED:
+            return None
+        return solution.point if basis is None else basis @ solution.point
 
 
 def is_bounded(conic: Conic, count: int, delta: float, clock: Clock) -> bool:
@@ -117,10 +121,10 @@ def _optimal_face(conic: Conic, solution: Solution, unit: float) -> tuple[Conic,
             if cone.contains(cone.dual @ normal - _BINDING * cone.interior):
                 equations.append(matrix[span])
                 kept[span] = False
-    stacked = np.vstack(equations)
-    lengths = np.linalg.norm(stacked, axis=1)
-    stacked = stacked[lengths > 0] / lengths[lengths > 0, None]
-    basis = linalg.null_space(stacked, _RANK) if len(stacked) else np.eye(len(conic.cost))
+    normals = np.vstack(equations)
+    lengths = np.linalg.norm(normals, axis=1)
+    normals = normals[lengths > 0] / lengths[lengths > 0, None]
+    basis = linalg.null_space(normals, _RANK) if len(normals) else np.eye(len(conic.cost))
     face = conic.keeping(kept).with_rows(conic.cost[None, :], np.zeros(1))
     for normal, length in rays:
         face = face.with_rows(normal[None, :], np.array([length]))

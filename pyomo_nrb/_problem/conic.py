@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_nrb._problem.arrays import Indices, Mask, Sparse, Vector
+from pyomo_nrb._problem.arrays import Indices, Mask, Sparse, Vector, stacked
 from pyomo_nrb._problem.cones import Cone
 from pyomo_nrb._problem.expression import Expression
 
@@ -43,23 +44,23 @@ class Conic:
 
     def towards(self, direction: Vector) -> Conic:
         """Maximise `direction @ z` instead."""
-        return dataclasses.replace(self, cost=-direction, factor=sparse.csr_array((0, len(direction))))
+        return dataclasses.replace(self, cost=-direction, factor=_without_rows(len(direction)))
 
     def with_rows(self, matrix: Sparse, limits: Vector, equality: bool = False) -> Conic:
         count = len(self.equality)
         return dataclasses.replace(
             self,
-            matrix=sparse.csr_array(
-                sparse.vstack([self.matrix[:count], sparse.csr_array(matrix), self.matrix[count:]])
-            ),
+            matrix=stacked([self.matrix, matrix], at=count),
             limits=np.concatenate([self.limits[:count], limits, self.limits[count:]]),
             equality=np.append(self.equality, np.full(len(limits), equality)),
         )
 
     def with_cone(self, cone: Cone, matrix: Sparse, limits: Vector) -> Conic:
-        stacked = sparse.csr_array(sparse.vstack([self.matrix, matrix]))
         return dataclasses.replace(
-            self, matrix=stacked, limits=np.append(self.limits, limits), cones=(*self.cones, cone)
+            self,
+            matrix=stacked([self.matrix, matrix]),
+            limits=np.append(self.limits, limits),
+            cones=(*self.cones, cone),
         )
 
     def keeping(self, lines: Mask) -> Conic:
@@ -71,6 +72,11 @@ class Conic:
             equality=self.equality[lines[: len(self.equality)]],
             cones=tuple(cone for cone, span in self.spans() if lines[span.start]),
         )
+
+
+@lru_cache(maxsize=64)
+def _without_rows(width: int) -> Sparse:
+    return sparse.csr_array((0, width))
 
 
 @dataclass(frozen=True, eq=False)

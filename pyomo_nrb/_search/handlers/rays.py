@@ -87,7 +87,9 @@ class Rays(Handler):
         self._oracles.assume(point)
         for k in self._order:
             normal, limit = base.inequality(base.protected[k])
-            allowed = limit - normal @ point + tolerances.CURVED / 2 * max(1, np.abs(normal * point).max())
+            # An integer is exact, so a big-M on it earns the row no slack.
+            size = np.abs(normal * point).max(initial=1.0, where=base.step == 0)
+            allowed = limit - normal @ point + tolerances.CURVED / 2 * size
             if self._oracles.ceiling(k, normal) <= allowed:
                 continue
             worst = self._oracles.worst(k, normal)
