@@ -103,17 +103,13 @@ class LinearProgram:
         _require(self._highs.addRows(len(cuts), *bounds, len(values), starts[:-1], columns.astype(np.int32), values))
         self._resize(self.height + len(cuts))
 
-    def add_shortfalls(self, columns: Indices, floors: Vector, cost: float) -> None:
-        """Charge for each unit by which a column stays below its floor."""
-        count, nothing = len(columns), np.zeros(0, dtype=np.int32)
-        bounds = np.zeros(count), np.full(count, math.inf)
-        _require(
-            self._highs.addCols(count, np.full(count, cost), *bounds, 0, np.zeros(count, np.int32), nothing, nothing)
-        )
-        pairs = np.column_stack([columns, self.width + np.arange(count)])
+    def add_columns(self, upper: Vector) -> Indices:
+        """Without cost or entries, and from zero up to `upper`."""
+        count, zeros, nothing = len(upper), np.zeros(len(upper)), np.zeros(0, dtype=np.int32)
+        _require(self._highs.addCols(count, zeros, zeros, upper, 0, np.zeros(count, np.int32), nothing, nothing))
         self.width += count
         self._columns = np.arange(self.width, dtype=np.int32)
-        self.add_cuts([Cut(pair, -np.ones(2), -floor) for pair, floor in zip(pairs, floors.tolist(), strict=True)])
+        return np.arange(self.width - count, self.width)
 
     def set_entries(self, rows: Indices, columns: Indices, values: Vector) -> None:
         change = self._highs.changeCoeff

@@ -33,6 +33,8 @@ class SingleLevel:
     """The rows that hold each independent block's duality gap at zero."""
     implied: Indices = field(default_factory=lambda: _NONE)
     """Every row that complementarity implies, `gaps` included."""
+    definitions: tuple[Indices, Indices] = (_NONE, _NONE)
+    """The columns of the leader's quadratic terms, and the row that defines each."""
     fits: Indices = field(default_factory=lambda: _NONE)
     """The rows that keep the allowances within each protected row's slack."""
     allowances: dict[tuple[int, int], int] = field(default_factory=dict)
@@ -77,7 +79,7 @@ def single_level(problem: Problem, allowed: Collection[int] = ()) -> SingleLevel
     if problem.terms is None and not dualised and not allowed:
         return SingleLevel(problem, problem)
     builder = Builder(problem)
-    _define_terms(builder)
+    definitions = _define_terms(builder)
     kkt, gaps, implied = None, _NONE, _NONE
     if dualised:
         kkt = write_kkt(builder, dualised, implied_ranges(problem.matrix, problem.lower, problem.upper, problem.step))
@@ -92,13 +94,15 @@ def single_level(problem: Problem, allowed: Collection[int] = ()) -> SingleLevel
         builder.add(row, np.flatnonzero(normal), normal[normal != 0])
         builder.add(row, columns, 1.0)
         allowances.update({(k, j): column for j, column in zip(followers, columns.tolist(), strict=True)})
-    return SingleLevel(problem, *builder.finished(), kkt, gaps, implied, np.arange(first, builder.height), allowances)
+    return SingleLevel(
+        problem, *builder.finished(), kkt, gaps, implied, definitions, np.arange(first, builder.height), allowances
+    )
 
 
-def _define_terms(builder: Builder) -> None:
+def _define_terms(builder: Builder) -> tuple[Indices, Indices]:
     problem, terms = builder.problem, builder.problem.terms
     if terms is None:
-        return
+        return _NONE, _NONE
     wanted = np.flatnonzero(terms.quadratic & problem.needed_terms)
     rows = builder.rows(len(wanted), -terms.constant[wanted], -terms.constant[wanted])
     builder.add(rows, terms.columns[wanted], -1.0)
@@ -121,3 +125,4 @@ def _define_terms(builder: Builder) -> None:
             builder.add_squares(rows[k], half + half.T, columns)
             plain &= ~inside
     builder.add_products(rows[owners[plain]], a[plain], b[plain], values[plain])
+    return terms.columns[wanted], rows

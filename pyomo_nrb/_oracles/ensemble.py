@@ -36,6 +36,7 @@ class Ensemble:
         self.oracles = [kind(problem, group, clock) for kind, group in groups]
         self._of = {j: oracle for oracle, (_, group) in zip(self.oracles, groups, strict=True) for j in group}
         self._involved: dict[int, tuple[list[Oracle], Mask]] = {}
+        self._directions: dict[int, tuple[Vector, Vector]] = {}
         self._told: set[Oracle] = set()
 
     def respond(self, point: Vector, tilt: Vector) -> Vector | None:
@@ -77,4 +78,6 @@ class Ensemble:
             if oracle not in self._told:
                 oracle.assume(self._point)
                 self._told.add(oracle)
-        return oracles, normal * moving
+        if k not in self._directions or self._directions[k][0] is not normal:  # oracles know a direction by identity
+            self._directions[k] = normal, normal * moving
+        return oracles, self._directions[k][1]

@@ -20,6 +20,9 @@ from pyomo_nrb._problem.problem import Follower, Problem, merged
 
 # Primal simplex after a change of costs, and dual after one of bounds.
 _OPTIONS: dict[str, Any] = {"simplex_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+_MOST_ENTRIES = 2e6
+_TIE, _HUGE = 1e-6, 1e30
+_PER_DIRECTION, _PER_ENTRY = 1.5e-5, 2e-8  # work
 
 
 class LinearOracle(Oracle):
@@ -45,19 +48,30 @@ class LinearOracle(Oracle):
         self._held = whole.cost
         """The costs in the adversary's rows."""
         self._last: int | None = None
-        self._multipliers: dict[int, tuple[Vector, Vector]] = {}
-        """By key: those of the last adversary's rows, and what they leave of the direction."""
+        self._directions: dict[int, Vector] = {}
+        self._ceilings: dict[int, float] = {}
+        self._stack: Vector | None = None
+        of_rows = np.repeat(np.arange(len(self.members)), [len(follower.rows) for follower in self.members])
+        self._order = np.argsort(np.append(self._member, of_rows), kind="stable")
+        """The quantities, follower by follower."""
+        self._starts = np.cumsum([0, *(len(f.columns) + len(f.rows) for f in self.members)])[:-1]
+        self._transposed = sparse.csr_array(self._own.T)
+        self._prices_transposed = None if whole.prices is None else whole.prices.T
+        self._has_basis = False
 
     def respond(self, point: Vector, tilt: Vector, rates: Vector) -> bool:
         lp, n = self._follower_lp, len(self.columns)
-        lp.set_cost(self._all.slopes(point) + tilt[self.columns])
+        cost = self._all.slopes(point)
+        lp.set_cost(cost + tilt[self.columns])
         if self._others.nnz:
             shift = np.append(np.zeros(n), self._others @ point)
             lp.set_bounds(self._lower - shift, self._upper - shift)
-        if lp.solve() is not LPStatus.OPTIMAL:
+        self._has_basis = lp.solve() is LPStatus.OPTIMAL
+        if not self._has_basis:
             return False
         point[self.columns], on_rows = lp.point_and_row_multipliers()
-        rates[self._owned] = np.append(self._all.slopes(point) - self._own.T @ on_rows, on_rows)
+        rates[self._owned] = np.append(cost - self._transposed @ on_rows, on_rows)
+        self._on_rows = on_rows
         return True
 
     def assume(self, point: Vector) -> None:
@@ -68,16 +82,41 @@ class LinearOracle(Oracle):
         )
         self._up = np.append(np.where(equality, 0, np.maximum(self._upper - at, 0)), self._deltas)
         self._cost, self._placed = self._all.slopes(point), False
+        self._ceilings = {}
 
     def ceiling(self, key: int, direction: Vector) -> float:
-        """The rows' last multipliers stay feasible, since those of the columns' bounds take up any change."""
-        if key not in self._multipliers:
+        """From the follower's basis, for all rows at once. It is exact until an edge meets a further constraint."""
+        if not self._has_basis or len(self._owned) * len(self._directions) > _MOST_ENTRIES:
             return math.inf
-        on_rows, through_rows = self._multipliers[key]
-        betas = on_rows[-len(self._deltas) :]
-        slopes = np.append(direction[self.columns] - through_rows - betas[self._member] * self._cost, on_rows)
-        priced = np.flatnonzero(np.abs(slopes) > tolerances.NOISE)
-        return float(slopes[priced] @ np.where(slopes > 0, self._up, self._down)[priced])
+        if self._directions.get(key) is not direction:
+            self._directions[key], self._stack = direction, None
+            return float(self._by_basis(direction[None, self.columns])[0])
+        if not self._ceilings:
+            if self._stack is None:
+                self._stack = np.array([known[self.columns] for known in self._directions.values()])
+            self._ceilings = dict(zip(self._directions, self._by_basis(self._stack).tolist(), strict=True))
+        return self._ceilings.get(key, math.inf)
+
+    def _by_basis(self, directions: Vector) -> Vector:
+        """Any multipliers of the rows, and any beta, bound a rise: those of the columns' bounds take up the rest."""
+        self.clock.work += len(directions) * (_PER_DIRECTION + _PER_ENTRY * len(self._owned))
+        order, count = self._order, len(self._owned)
+        on_rows = self._follower_lp.row_prices(directions)
+        slopes = np.hstack([directions - (self._transposed @ on_rows.T).T, on_rows])[:, order]
+        costs = np.append(self._cost - self._transposed @ self._on_rows, self._on_rows)[order]
+        down, up = self._down[:count][order], self._up[:count][order]
+        priced = np.where(costs > 0, down == 0, up == 0) & (np.abs(costs) > _TIE) & (down < up)
+        costs = np.where(np.abs(costs) > tolerances.NOISE, costs, 0)
+        ratios = slopes * np.where(priced, 1 / np.where(priced, costs, 1), 0)
+        betas = np.maximum(np.maximum.reduceat(ratios, self._starts, axis=1), 0) * (self._deltas < math.inf)
+        spread, deltas = np.diff(self._starts, append=count), np.where(self._deltas < math.inf, self._deltas, 0)
+        down, up, least = np.maximum(down, -_HUGE), np.minimum(up, _HUGE), np.full(betas.shape, math.inf)
+        for share in (1.0, 0.0):
+            left = slopes - np.repeat(betas, spread, axis=1) * costs if share else slopes
+            left[np.abs(left) <= 10 * tolerances.NOISE] = 0
+            rises = np.add.reduceat(np.maximum(left * down, left * up), self._starts, axis=1)
+            least = np.minimum(least, rises + share * betas * deltas)
+        return least.sum(axis=1)
 
     def worst(self, key: int, direction: Vector, result: Worst) -> bool:
         lp, height = self._place_adversary(), self._own.shape[0]
@@ -96,24 +135,16 @@ class LinearOracle(Oracle):
             raise NumericalError("HiGHS found no near-optimal response, although one exists. Rescale the model.")
         move, on_rows = lp.point_and_row_multipliers()
         on_rows = -on_rows
-        through_rows, betas = self._own.T @ on_rows[:height], on_rows[height:][self._member]
-        self._multipliers[key] = on_rows, through_rows
+        betas = on_rows[height:][self._member]
         move[np.bincount(self._member, own != 0)[self._member] == 0] = 0
         result.move[self.columns] = move
         # The rise falls as room is used up, and as the move grows dearer.
         result.slopes[self.columns] -= own - betas * self._cost
         if self._others.nnz:
             result.slopes -= self._others.T @ on_rows[:height]
-        if self._all.prices is not None:
-            result.slopes -= self._all.prices.T @ (betas * move)
+        if self._prices_transposed is not None:
+            result.slopes -= self._prices_transposed @ (betas * move)
         return True
-
-    def edge_slopes(self, direction: Vector) -> Vector:
-        """Per quantity: how `direction` changes along the edge that moves it, in the last response's basis."""
-        own, slopes = direction[self.columns], np.zeros(len(self.problem.lower))
-        on_rows = self._follower_lp.row_prices(own[None, :])[0]
-        slopes[self._owned] = np.append(own - self._own.T @ on_rows, on_rows)
-        return slopes
 
     def _place_adversary(self) -> LinearProgram:
         lp = self._adversary_lp

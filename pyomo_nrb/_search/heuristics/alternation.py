@@ -12,11 +12,11 @@ import numpy as np
 
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._search.heuristics.linearised import Linearised
-from pyomo_nrb._search.heuristics.polish import WEIGHT
 from pyomo_nrb._search.heuristics.space import Space
 from pyomo_nrb._search.heuristics.trials import Trial
 
 _ROUNDS = 30
+_DRIFT = 1e-4
 
 
 def can_alternate(linearised: Linearised) -> bool:
@@ -25,9 +25,9 @@ def can_alternate(linearised: Linearised) -> bool:
 
 
 def alternated(
-    start: Trial, linearised: Linearised, space: Space, charge: float, growth: float, random: np.random.Generator
+    start: Trial, linearised: Linearised, space: Space, padding: dict[int, float], random: np.random.Generator
 ) -> Iterator[Vector]:
-    """Yields the decision after each round. `charge` is the first one, against the leader's own stake."""
+    """Yields the decision after each round. `padding` leaves room in protected rows for their rise."""
     formulation, n = linearised.formulation, linearised.width
     kkt, base = formulation.kkt, formulation.base
     assert kkt is not None
@@ -36,21 +36,28 @@ def alternated(
     primal[kkt.follower.columns] = primal[kkt.leader.indices] = True
     if kkt.follower.prices is not None:
         dual[kkt.follower.prices.indices] = True
-    point = linearised.point(start)
+    point, charge, growth = linearised.point(start), 10 ** random.uniform(-0.1, 0.5), random.uniform(1.1, 1.5)
     stakes = _stakes(linearised, point) * random.lognormal(0, 0.2, len(formulation.gaps))
+    drift = np.zeros(n)  # or a price that nobody pays would stay too high for anybody ever to consider it
+    drift[space.columns] = _DRIFT * random.random(len(space.columns))
+    floor, ceiling = linearised.lower.copy(), linearised.upper.copy()
+    floor[space.columns] = np.maximum(floor[space.columns], space.low - 10 * space.span)
+    ceiling[space.columns] = np.minimum(ceiling[space.columns], space.low + 10 * space.span)
+    for k, rise in padding.items():
+        protected = base.protected[k]
+        (ceiling if protected.side > 0 else floor)[n + protected.row] -= protected.side * rise
+    floor[n:] = np.minimum(floor, ceiling)[n:]
     for _ in range(_ROUNDS):
         for name, fixed in (("primal", dual), ("dual", primal)):
-            lower, upper = linearised.lower.copy(), linearised.upper.copy()
-            lower[space.columns] = np.maximum(lower[space.columns], space.low - 10 * space.span)
-            upper[space.columns] = np.minimum(upper[space.columns], space.low + 10 * space.span)
+            lower, upper = floor.copy(), ceiling.copy()
             lower[:n][fixed], upper[:n][fixed] = point[fixed], point[fixed]
             if name == "primal" and (kkt.follower.prices is not None or kkt.leader.nnz):
                 lower[n + linearised.stationarity], upper[n + linearised.stationarity] = -np.inf, np.inf
-            cost = linearised.cost + charge * linearised.gap(point, stakes)[1]
-            found = linearised.program(name, point, cost, lower, upper, WEIGHT).solve()
+            cost = linearised.cost(point)[1] + charge * linearised.gap(point, stakes)[1] + drift
+            found = linearised.program(name, point, cost, lower, upper).solve()
             point = point if found is None else found[0]
         yield point[: base.width]
-        if linearised.gap(point, stakes)[0] < 1e-6 * max(1, abs(float(linearised.cost @ point))):
+        if linearised.gap(point, stakes)[0] < 1e-6 * max(1, abs(linearised.cost(point)[0])):
             return
         charge *= growth
 

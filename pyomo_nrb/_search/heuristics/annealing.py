@@ -13,7 +13,7 @@ from pyomo_nrb._search.heuristics.trials import Trial, Trials
 
 _LEVELS = (0.5, 0.0, 1.0, 0.25, 0.75, 0.125, 0.375, 0.0625)
 _COOLING = 30.0  # the first temperature over the last
-_PUSH = 1.02  # by how much the penalty's weight changes with each step
+_PUSH = 10.0  # the logarithm of the penalty's weight moves by up to this in a walk
 
 
 def uniform_decisions(space: Space) -> Iterator[Vector]:
@@ -27,23 +27,28 @@ class Annealing:
         self._trials, self._space, self._random = trials, space, random
         self.weight = 1.0
         """Of a violation, against the leader's cost."""
+        self.work_per_step = 5e-4 + 1e-6 * len(trials.problem.lower)
         self._typical = 0.0
         """The size of a step's loss, as a running median."""
 
     def walk(self, start: Trial, steps: int, heat: float) -> Iterator[Trial]:
         """Yields the current trial after each step. `heat` is the first temperature, in typical losses."""
         current, space, random = start, self._space, self._random
+        pace = math.exp(min(0.05, _PUSH / steps))
+        self.weight = min(max(self.weight / 4, 0.1), 100)
         for step in range(steps):
             progress = step / steps
             values = self._neighbour(current.point[space.columns], progress)
             merit = current.merit(self.weight)
             temperature = heat * self._typical * _COOLING**-progress
             ceiling = merit - temperature * math.log(1 - random.random())
-            trial = self._trials.at(space.whole(values), ceiling, self.weight)
+            before = self._trials.clock.work
+            trial = self._trials.at(space.whole(values), ceiling, self.weight, rough=True)
+            self.work_per_step += (self._trials.clock.work - before + 1e-5 - self.work_per_step) / 20
             self._learn(self._trials.latest_cost - current.cost)
             current = trial or current
             # The walk should spend about as long on either side of the constraints, and end inside.
-            push = _PUSH ** (1 + 4 * progress) if current.violation else 1 / _PUSH
+            push = pace ** (0.5 + 3 * progress) if current.violation else 1 / pace
             self.weight = min(max(self.weight * push, 1e-3), 1e6)
             yield current
 

@@ -17,45 +17,53 @@ from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._formulations.single_level import SingleLevel
 from pyomo_nrb._oracles.base import linking
-from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
 from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._search.heuristics.trials import Trial
 
-_PER_BUILD, _PER_ENTRY = 1.5e-3, 1.5e-7  # work
+WEIGHT = 1e4
+"""Of a violation, against the leader's cost."""
+_PER_BUILD, _PER_ENTRY = 5e-4, 1e-7  # work
+_OPTIONS: dict[str, Any] = {"presolve": "on", "simplex_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
 
 
 class Linearised:
-    """Its columns are the formulation's without the products, then one that relaxes each of the leader's rows."""
+    """Its columns are the formulation's without the products, then two that relax each of the leader's rows."""
 
     def __init__(self, formulation: SingleLevel, clock: Clock) -> None:
         self.formulation, self._clock = formulation, clock
-        base, problem, products = formulation.base, formulation.problem, formulation.products
-        self.width = n = problem.width - len(products.columns)
-        kept = np.setdiff1d(np.arange(problem.matrix.shape[0]), np.append(formulation.implied, formulation.fits))
-        rows = problem.matrix[kept]
-        self._plain, self._on_products = rows[:, :n], rows[:, n:]
+        base, problem = formulation.base, formulation.problem
+        self.width = n = problem.width - len(formulation.products.columns)
+        # A term that only the objective holds goes straight into it, which often leaves the rows free of products.
+        terms, definitions = formulation.definitions
+        alone = ~np.isin(terms, base.matrix.indices) & np.isinf(base.lower[terms]) & np.isinf(base.upper[terms])
+        self._objective = problem.cost + problem.matrix[definitions[alone]].T @ problem.cost[terms[alone]]
+        self._constant = -float(problem.cost[terms[alone]] @ problem.lower[problem.width + definitions[alone]])
+        dropped = np.concatenate([formulation.implied, formulation.fits, definitions[alone]])
+        kept = np.setdiff1d(np.arange(problem.matrix.shape[0]), dropped)
         self.lower, self.upper = (np.append(x[:n], x[problem.width + kept]) for x in (problem.lower, problem.upper))
         """Per quantity, without the relaxing columns. The rows of the base problem come first."""
-        self.cost, self._gaps = problem.cost[:n], problem.matrix[formulation.gaps].T
         self.stationarity = kept[:0] if formulation.kkt is None else np.searchsorted(kept, formulation.kkt.stationarity)
-        self._bases: dict[str, Any] = {}
+        self._gaps = problem.matrix[formulation.gaps].T
 
-        self.frozen = np.append(base.step > 0, np.zeros(n - base.width, dtype=bool))
+        self._frozen = np.append(base.step > 0, np.zeros(n - base.width, dtype=bool))
         """The columns that an LP may not move: integers, and all that a follower without multipliers sees."""
-        leaders = np.ones(base.matrix.shape[0], dtype=bool)
+        leaders = abs(base.matrix) @ (~base.decisions).astype(float) > 0
         for follower in base.followers:
             leaders[follower.rows] = False
             if not (follower.linear or formulation.is_dualised(follower)):
-                self.frozen[follower.columns] = self.frozen[linking(base, follower)] = True
-                self.frozen[[used.column for used in follower.multipliers if used.column is not None]] = True
+                self._frozen[follower.columns] = self._frozen[linking(base, follower)] = True
+                self._frozen[[used.column for used in follower.multipliers if used.column is not None]] = True
         if base.terms is not None:
             general = np.flatnonzero(~base.terms.quadratic)
-            self.frozen[base.terms.columns[general]] = self.frozen[base.terms.mentions[general].indices] = True
-        leaders &= abs(base.matrix) @ (~base.decisions).astype(float) > 0
+            self._frozen[base.terms.columns[general]] = self._frozen[base.terms.mentions[general].indices] = True
         self.soft = np.flatnonzero(leaders)
         """The leader's rows that the followers take part in."""
-        count = len(self.soft)
-        self._relaxing = sparse.csr_array((np.ones(count), (self.soft, np.arange(count))), (len(kept), count))
+        rows, count = problem.matrix[kept], len(self.soft)
+        relaxing = sparse.csr_array((np.ones(count), (self.soft, np.arange(count))), (len(kept), count))
+        self._plain = sparse.csr_array(sparse.hstack([rows[:, :n], relaxing, -relaxing], format="csr"))
+        self._on_products = rows[:, n:]
+        self._programs: dict[str, LocalProgram] = {}
 
     def point(self, trial: Trial) -> Vector:
         """With the followers' multipliers, and the sums that are squared."""
@@ -73,82 +81,92 @@ class Linearised:
             np.subtract.at(rates, kkt.system.quantities, kkt.system.sides * point[kkt.multipliers])
         return rates
 
+    def cost(self, point: Vector) -> tuple[float, Vector]:
+        """The leader's, and its gradient."""
+        value, gradient = self._expanded(self._objective, point)
+        return value + self._constant, gradient
+
     def gap(self, point: Vector, shares: Vector) -> tuple[float, Vector]:
         """A weighted sum of the blocks' duality gaps, and its gradient."""
-        products, row = self.formulation.products, self._gaps @ shares
-        linear, weights = row[: self.width], row[self.width :]
-        a, b = point[products.first], point[products.second]
-        slopes = np.bincount(products.first, weights * b, self.width) + np.bincount(
-            products.second, weights * a, self.width
-        )
-        return float(linear @ point + weights @ (a * b)), linear + slopes
+        return self._expanded(self._gaps @ shares, point)
 
-    def program(
-        self, name: str, point: Vector, cost: Vector, lower: Vector, upper: Vector, weight: float
-    ) -> LocalProgram:
-        """`weight` is the price of relaxing a row. Programs of one `name` start from each other's basis."""
-        products, n, count = self.formulation.products, self.width, len(self.soft)
+    def program(self, name: str, point: Vector, cost: Vector, lower: Vector, upper: Vector) -> LocalProgram:
+        """Programs of one `name` start from each other's basis."""
+        n, extra, (matrix, shift) = self.width, np.zeros(2 * len(self.soft)), self._rows(point)
+        lower = np.concatenate([np.where(self._frozen, point, lower[:n]), extra, lower[n:] + shift])
+        upper = np.concatenate([np.where(self._frozen, point, upper[:n]), extra + math.inf, upper[n:] + shift])
+        cost, earlier = np.append(cost, extra + WEIGHT), self._programs.get(name)
+        self._clock.work += _PER_BUILD
+        if earlier is not None and matrix is self._plain and not earlier.is_extended:
+            lp = earlier.lp
+            lp.set_cost(cost)
+            lp.set_bounds(lower, upper)
+        else:
+            self._clock.work += _PER_BUILD + _PER_ENTRY * matrix.nnz
+            lp = LinearProgram(matrix, cost, lower, upper, self._clock, **_OPTIONS)
+            if earlier is not None and earlier.basis is not None:
+                lp.restore_basis(earlier.basis)
+        self._programs[name] = LocalProgram(self, lp, lower, upper, earlier and earlier.basis)
+        return self._programs[name]
+
+    def _rows(self, point: Vector) -> tuple[Sparse, Vector | float]:
+        """The matrix, and what the tangent planes add to each row's bounds."""
+        if not self._on_products.nnz:
+            return self._plain, 0.0
+        products = self.formulation.products
         a, b, places = point[products.first], point[products.second], np.arange(len(products.first))
         where = np.tile(places, 2), np.append(products.first, products.second)
-        tangents = self._on_products @ sparse.csr_array((np.append(b, a), where), (len(places), n))
-        matrix = sparse.csr_array(
-            sparse.hstack([self._plain + tangents, self._relaxing, -self._relaxing], format="csr")
-        )
-        shift, extra = self._on_products @ (a * b), np.zeros(2 * count)
-        lower, upper = lower.copy(), upper.copy()
-        lower[:n][self.frozen] = upper[:n][self.frozen] = point[self.frozen]
-        lower = np.concatenate([lower[:n], extra, lower[n:] + shift])
-        upper = np.concatenate([upper[:n], extra + math.inf, upper[n:] + shift])
-        self._clock.work += _PER_BUILD + _PER_ENTRY * matrix.nnz
-        options = {"presolve": "on", "simplex_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
-        lp = LinearProgram(matrix, np.append(cost, extra + weight), lower, upper, self._clock, **options)
-        return LocalProgram(self, lp, lower, upper, self._bases, name)
+        planes = sparse.csr_array((np.append(b, a), where), (len(places), self._plain.shape[1]))
+        return sparse.csr_array(self._plain + self._on_products @ planes), self._on_products @ (a * b)
+
+    def _expanded(self, row: Vector, point: Vector) -> tuple[float, Vector]:
+        products, n = self.formulation.products, self.width
+        a, b, weights = point[products.first], point[products.second], row[n:]
+        slopes = np.bincount(products.first, weights * b, n) + np.bincount(products.second, weights * a, n)
+        return float(row[:n] @ point + weights @ (a * b)), row[:n] + slopes
 
 
 class LocalProgram:
-    def __init__(
-        self, parent: Linearised, lp: LinearProgram, lower: Vector, upper: Vector, bases: dict[str, Any], name: str
-    ) -> None:
-        self._parent, self._lp, self._bases, self._name = parent, lp, bases, name
-        self._lower, self._upper, self._has_cuts = lower, upper, False
-        if name in bases:
-            lp.restore_basis(bases[name])
+    def __init__(self, parent: Linearised, lp: LinearProgram, lower: Vector, upper: Vector, basis: Any) -> None:
+        self._parent, self.lp, self._lower, self._upper = parent, lp, lower[: lp.width], upper[: lp.width]
+        self.basis = basis
+        """From before any row or column was added."""
+        self.is_extended = False
 
-    def add(self, cuts: Sequence[tuple[int, Cut]]) -> None:
-        """Each cut is a stronger form of one of the leader's rows, and is relaxed along with it."""
+    def new_columns(self, upper: Vector) -> Indices:
+        """Each from zero up to its entry."""
+        self._extend()
+        self._lower, self._upper = np.append(self._lower, np.zeros(len(upper))), np.append(self._upper, upper)
+        return self.lp.add_columns(upper)
+
+    def add(self, cuts: Sequence[Cut]) -> None:
+        if cuts:
+            self._extend()
+            self.lp.add_cuts(cuts)
+
+    def in_place_of(self, row: int, cut: Cut) -> Cut:
+        """A stronger form of one of the leader's rows, relaxed along with it."""
         parent = self._parent
-        if cuts and not self._has_cuts and self._name not in self._bases:
-            self.solve()
-        first = parent.width + np.searchsorted(parent.soft, [row for row, _ in cuts])
-        self._lp.add_cuts(
-            [
-                Cut(
-                    np.append(cut.columns, [column, column + len(parent.soft)]),
-                    np.append(cut.values, [-1, -1]),
-                    cut.limit,
-                )
-                for column, (_, cut) in zip(first.tolist(), cuts, strict=True)
-            ]
-        )
-        self._has_cuts |= bool(cuts)
+        relaxing = parent.width + int(np.searchsorted(parent.soft, row)) + np.array([0, len(parent.soft)])
+        return Cut(np.append(cut.columns, relaxing), np.append(cut.values, [-1, -1]), cut.limit)
 
-    def prefer_above(self, columns: Any, floors: Vector, weight: float) -> None:
-        self._lp.add_shortfalls(columns, floors, weight)
-        self._has_cuts = True
-
-    def confine(self, columns: Any, centre: Vector, radius: Vector) -> None:
-        lower, upper = self._lower[: self._lp.width].copy(), self._upper[: self._lp.width].copy()
+    def confine(self, columns: Indices, centre: Vector, radius: Vector) -> None:
+        lower, upper = self._lower.copy(), self._upper.copy()
         lower[columns] = np.clip(centre - radius, lower[columns], upper[columns])
         upper[columns] = np.clip(centre + radius, lower[columns], upper[columns])
-        self._lp.set_bounds(lower, upper)
+        self.lp.set_bounds(lower, upper)
 
     def solve(self) -> tuple[Vector, float] | None:
-        """The point, and the LP's value."""
+        """The point, and by how much it relaxes the leader's rows."""
         try:
-            if self._lp.solve() is not LPStatus.OPTIMAL:
+            if self.lp.solve() is not LPStatus.OPTIMAL:
                 return None
         except NumericalError:
             return None
-        if not self._has_cuts:
-            self._bases[self._name] = self._lp.save_basis()
-        return self._lp.point()[: self._parent.width], self._lp.value()
+        point, n = self.lp.point(), self._parent.width
+        return point[:n], float(point[n : n + 2 * len(self._parent.soft)].sum())
+
+    def _extend(self) -> None:
+        if not self.is_extended:
+            self.solve()
+            self.basis, self.is_extended = self.lp.save_basis(), True

@@ -1,7 +1,7 @@
 """Move the leader within the cell in which the followers' bases stay optimal.
 
-An LP takes prices exactly to the ties that a search only nears. Worst cases enter it as tangents, and since they are
-convex in most of a cell, a step back along the way to the LP's solution ends on a solution that is robust.
+An LP takes prices exactly to the ties that a search only nears. Where the leader's cost curves, a trust region
+keeps it honest.
 """
 
 from __future__ import annotations
@@ -13,20 +13,20 @@ import numpy as np
 
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
-from pyomo_nrb._problem.cuts import Cut
-from pyomo_nrb._search.heuristics.linearised import Linearised
+from pyomo_nrb._search.heuristics.fixed_multipliers import FixedMultipliers
+from pyomo_nrb._search.heuristics.linearised import WEIGHT, Linearised
 from pyomo_nrb._search.heuristics.space import Space
 from pyomo_nrb._search.heuristics.trials import Trial, Trials
 
-WEIGHT = 1e4
-"""Of a violation."""
-_STEPS, _HALVINGS, _CELLS = 12, 5, 12
+_STEPS, _CELLS = 10, 12
 _ZERO = 1e-6  # above what breaking ties leaves in a multiplier
+_DRIFT = 1e-6
 _PROGRESS = 1e-7
 
 
 class Polish:
-    def __init__(self, trials: Trials, space: Space, linearised: Linearised) -> None:
+    def __init__(self, trials: Trials, space: Space, linearised: Linearised, random: np.random.Generator) -> None:
+        self._random = random
         self._trials, self._space, self._linearised = trials, space, linearised
         base = trials.problem
         self._owned = np.zeros(len(base.lower), dtype=bool)
@@ -42,18 +42,22 @@ class Polish:
         self._modes = ["tight"] * prices + ["loose"] * (limits or not prices)
 
     def descend(self, start: Trial) -> Iterator[Trial]:
-        """From cell to cell. Yields the best trial so far after each."""
+        """From cell to cell, while that pays. Yields the best trial so far after each."""
         best, failures = start, 0
-        if start.violation or any(follower.multipliers for follower in self._trials.problem.followers):
+        if any(follower.multipliers for follower in self._trials.problem.followers):
             best = self.settled(start)
         for turn in range(_CELLS):
             before = best.merit(WEIGHT)
             best = self.within(best, self._modes[turn % len(self._modes)])
             beyond = self._trials.at(best.point, best.merit(WEIGHT) - _PROGRESS, WEIGHT)  # ties broken our way
-            best = beyond or best
+            best = min(best, beyond or best, key=lambda trial: trial.rank)
             yield best
-            failures = failures + 1 if best.merit(WEIGHT) > before - 1e-6 * max(1, abs(best.cost)) else 0
-            if failures == len(self._modes):
+            behind = best.merit(WEIGHT) - min(self._trials.incumbent.value, best.cost)
+            worthwhile = max(1e-5 * max(1, abs(best.cost)), 0.2 * behind)
+            failures = 0 if before - best.merit(WEIGHT) > worthwhile else failures + 1
+            if failures >= len(self._modes) + bool(
+                best.violation and best.rises and best.cost < self._trials.incumbent.value
+            ):
                 return
 
     def settled(self, start: Trial) -> Trial:
@@ -62,48 +66,51 @@ class Polish:
         lower, upper = self.cell(start, "any")
         searched = np.flatnonzero(self._trials.searched)
         lower[searched] = upper[searched] = point[searched]
-        program = linearised.program("settle", point, linearised.cost, lower, upper, WEIGHT)
-        program.add(self._tangents(start))
-        found = program.solve()
+        found = linearised.program("settle", point, linearised.cost(point)[1], lower, upper).solve()
         return (found and self._judged(found[0], start, start.merit(WEIGHT))) or start
 
     def within(self, start: Trial, mode: str) -> Trial:
         linearised, space = self._linearised, self._space
         lower, upper = self.cell(start, mode)
-        best, point, cuts = start, linearised.point(start), self._tangents(start)
-        radius, program, halvings = 10 * space.span, None, _HALVINGS if start.rises else 3
+        best, point, radius, program = start, linearised.point(start), 10 * space.span, None
+        outside = None
         for _ in range(_STEPS):
             if program is None:
-                program = linearised.program(mode, point, linearised.cost, lower, upper, WEIGHT)
-                program.add(cuts)
+                value, gradient = linearised.cost(point)
+                # Prices that the cost leaves free should drift to ties, from which the next cell is reached.
+                drift = np.zeros(len(point))
+                drift[space.columns] = _DRIFT * (self._random.random(len(space.columns)) - 0.2)
+                program = linearised.program(mode, point, gradient + drift, lower, upper)
+                if best.violation and ((found := program.solve()) is None or found[1] > tolerances.FEASIBLE):
+                    return (found and self._judged(found[0], best, best.merit(WEIGHT))) or best  # beyond repair here
+                worst_cases = FixedMultipliers(self._trials.problem, program, self._random)
+                worst_cases.protect(best, every=True)
             program.confine(space.columns, point[space.columns], radius)
-            found, merit = program.solve(), best.merit(WEIGHT)
-            if found is None or found[1] > merit - _PROGRESS * max(1, abs(best.cost)):
+            if (found := program.solve()) is None:
                 break
-            target, share, step, reached, outside = found[0], 1.0, 0.5, 0.0, None
-            for _ in range(halvings):
-                trial = self._judged(point + share * (target - point), best)
-                better = trial is not None and trial.merit(WEIGHT) < best.merit(WEIGHT)
-                if trial is not None and better:
-                    best, reached = trial, share
-                elif trial is not None and trial.violation:
-                    outside = trial
-                if reached == 1:
-                    break
-                share, step = (share + step if better else share - step) if reached else share / 4, step / 2
-                step = step if reached else share
-            fresh = self._tangents(best) if reached else []
-            fresh += self._tangents(outside, broken=True) if outside is not None else []
-            if reached < 1 and (outside is None or not reached):
-                radius = np.minimum(radius, space.span * self._length(target - point) * max(reached, 0.2))
-            if reached == 1 and best.merit(WEIGHT) <= found[1] + _PROGRESS * max(1, abs(best.cost)):
+            (target, relaxed), merit = found, best.merit(WEIGHT)
+            expected = value + float(gradient @ (target - point))
+            least = _PROGRESS * max(1, abs(best.cost))
+            if expected + WEIGHT * relaxed > merit + (least if best is start and not start.rises else -least):
                 break
-            cuts += fresh
-            program.add(fresh)
-            if reached:
-                is_exact = abs(best.cost - linearised.cost @ (point + reached * (target - point))) < _PROGRESS
-                point = point + reached * (target - point)
-                program = program if is_exact else None
+            if (trial := self._judged(target, best)) is None:
+                break
+            outside = target if trial.violation else None
+            is_exact = abs(trial.cost - expected) <= least
+            if trial.rank <= best.rank:
+                best = trial
+                if not is_exact:
+                    point, program = target, None
+                    continue
+            if not is_exact and (trial.cost >= best.cost or not trial.violation):
+                radius = np.minimum(radius, space.span * self._length(target - point) / 4)
+            elif relaxed > tolerances.FEASIBLE or not (trial.violation and worst_cases.protect(trial)):
+                break
+        if outside is not None and not best.violation:  # worst cases are convex in most of a cell
+            inside = linearised.point(best)
+            for share in (0.9, 0.4):
+                if trial := self._judged(inside + share * (outside - inside), best, best.cost):
+                    return trial
         return best
 
     def cell(self, trial: Trial, mode: str) -> tuple[Vector, Vector]:
@@ -130,17 +137,6 @@ class Polish:
     def _judged(self, point: Vector, near: Trial, ceiling: float = math.inf) -> Trial | None:
         rates = self._linearised.rates(point, near.rates)
         return self._trials.judged(point[: self._trials.problem.width], rates, ceiling, WEIGHT)
-
-    def _tangents(self, trial: Trial, broken: bool = False) -> list[tuple[int, Cut]]:
-        base, cuts = self._trials.problem, []
-        for k, (rise, worst) in trial.rises.items():
-            normal, limit = base.inequality(base.protected[k])
-            if not broken or (normal @ trial.point + rise > limit and worst.slopes.any()):
-                slopes = np.where(np.abs(worst.slopes) > tolerances.LP, worst.slopes, 0)
-                cuts.append(
-                    (base.protected[k].row, Cut.of(normal + slopes, limit - rise + float(slopes @ trial.point)))
-                )
-        return cuts
 
     def _length(self, step: Vector) -> float:
         return float((np.abs(step[self._space.columns]) / self._space.span).max(initial=0))

@@ -14,9 +14,8 @@ from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._search.assembly import Plan
 from pyomo_nrb._search.heuristics.alternation import alternated, can_alternate
 from pyomo_nrb._search.heuristics.annealing import Annealing, uniform_decisions
-from pyomo_nrb._search.heuristics.fixed_multipliers import off_ties
-from pyomo_nrb._search.heuristics.linearised import Linearised
-from pyomo_nrb._search.heuristics.polish import WEIGHT, Polish
+from pyomo_nrb._search.heuristics.linearised import WEIGHT, Linearised
+from pyomo_nrb._search.heuristics.polish import Polish
 from pyomo_nrb._search.heuristics.space import Space
 from pyomo_nrb._search.heuristics.trials import Trial, Trials, can_try
 from pyomo_nrb._search.incumbent import Incumbent
@@ -24,6 +23,7 @@ from pyomo_nrb._search.nodes import Node
 
 _NODE_SHARE = 0.15  # of the tree's work, for rounding its nodes
 _STEPS, _LONGEST = 15, 400  # of a walk, per decision
+_WALK = 0.03  # the most work, in the same unit
 _Steps = Iterator[object]
 
 
@@ -73,14 +73,23 @@ class Heuristics:
         if self._on_nodes > _NODE_SHARE * (clock.work - self._started):
             return
         before, best = clock.work, self._trials.best
-        space = self._space
-        decision = space.whole(space.inside(node.relaxed.point[space.columns], np.ones(len(space.columns))))
-        trial = self._try(decision, "rounding", eager=True)
+        space, point = self._space, node.relaxed.point.copy()
+        point[space.columns] = space.inside(point[space.columns], np.ones(len(space.columns)))
+        trial = self._rounded(point, "rounding")
         if trial is not None and (best is None or best.violation or self._is_near(trial.cost, node.bound)):
             _drain(self._polished(trial))
             if trial.violation or node.depth <= 1:
                 self._promising = [*self._promising[-3:], trial]
         self._on_nodes += clock.work - before
+
+    def _rounded(self, point: Vector, source: str) -> Trial | None:
+        """Of a point whose responses are not quite optimal."""
+        trial = self._try(point, source, eager=True)
+        if trial is not None and trial.violation:
+            other = self._trials.near(point) or trial
+            other = other if other.rises or not other.violation else self._polish.settled(other)
+            trial = min(trial, other, key=lambda trial: trial.rank)
+        return trial
 
     def _is_near(self, cost: float, bound: float) -> bool:
         return cost < self._incumbent.value + 2 * (self._incumbent.value - bound)
@@ -95,12 +104,7 @@ class Heuristics:
         return self._trials.at(decision, math.inf if eager or best is None else best.merit(WEIGHT), WEIGHT)
 
     def _polished(self, trial: Trial) -> Iterator[Trial]:
-        if trial.violation and trial.rises:
-            for decision in off_ties(trial, self._trials, self._linearised, self._polish):
-                moved = self._try(decision, "fixed multipliers", eager=True)
-                trial = min(trial, moved or trial, key=lambda trial: trial.merit(WEIGHT))
-                yield trial
-        yield from self._as("polish", self._polish.descend(trial))
+        return self._as("fixed multipliers" if trial.violation else "polish", self._polish.descend(trial))
 
     def _as(self, source: str, steps: Iterator[Trial]) -> Iterator[Trial]:
         while True:
@@ -121,8 +125,11 @@ class Heuristics:
         count, steps = len(self._space.columns), _STEPS
         while count:
             start, heat = self._best(), self._random.choice((0.03, 0.1, 0.3))
-            if self._promising and self._random.random() < 0.5:
-                start = self._promising.pop()
+            self._promising = sorted(
+                (t for t in self._promising if t.cost < self._incumbent.value), key=lambda t: -t.rank[1]
+            )
+            if self._promising and self._random.random() < 0.6:
+                start, heat = self._promising.pop(), heat / 3
             if start is None:
                 decision = self._space.low + self._space.span * self._random.random(count)
                 self._trials.at(self._space.whole(self._space.inside(decision, np.ones(count))))
@@ -130,28 +137,46 @@ class Heuristics:
                 yield None
                 continue
             end = start
-            for end in self._as("annealing", self._annealing.walk(start, steps * (count + 2), heat)):
+            for end in self._as("annealing", self._annealing.walk(start, self._length(steps), heat)):
                 yield end
-            yield from self._polished(end)
-            if self._trials.best is not None and self._trials.best is not end:
+            yield from self._polished(self._trials.at(end.point) or end)
+            if self._trials.best is not None and self._trials.best is not start:
                 yield from self._polished(self._trials.best)
             steps = min(_LONGEST, math.ceil(1.4 * steps))
 
+    def _length(self, steps: int) -> int:
+        """A walk must cool down before long, however dear its steps are."""
+        return min(steps * (len(self._space.columns) + 2), math.ceil(steps * _WALK / self._annealing.work_per_step))
+
     def _alternations(self) -> _Steps:
-        while can_alternate(self._linearised) and len(self._space.columns):
-            start, random = self._best(), self._random
+        """Each protected row keeps some room for its rise: more after it breaks, and less after it holds."""
+        padding: dict[int, float] = {}
+        again, space, random = None, self._space, self._random
+        while can_alternate(self._linearised) and len(space.columns):
+            start = again or self._best()
             if start is None:
                 self._spent["alternation"] += 0.1
                 yield None
                 continue
-            charge, decision = 10 ** random.uniform(-0.1, 0.5), start.point
-            for decision in alternated(start, self._linearised, self._space, charge, random.uniform(1.1, 1.5), random):
+            padding = {k: rise * random.uniform(0.3, 1) for k, (rise, _) in start.rises.items()} | padding
+            if again is None and random.random() < 0.5:
+                values, ones = start.point[space.columns], np.ones(len(space.columns))
+                lowered = space.low + (values - space.low) * random.random(len(values)) ** random.uniform(0.1, 2)
+                start = self._try(space.whole(space.inside(lowered, ones)), "alternation", eager=True) or start
+            decision, end = start.point, None
+            for decision in alternated(start, self._linearised, space, padding, random):
                 yield decision
-            if trial := self._try(decision, "alternation", eager=True):
+            if trial := self._rounded(decision, "alternation"):
                 for end in self._polished(trial):
                     yield end
-                if end.violation:
-                    self._promising = [*self._promising[-3:], end]
+            excesses = self._trials.excesses(end) if end else {}
+            for k in {*padding, *excesses}:
+                excess = excesses.get(k, 0.0)
+                padding[k] = padding.get(k, 0.0) * (1.2 if excess > 1e-6 else 0.85) + max(excess, 0.0)
+            is_near = end is not None and end.violation and end.cost < self._incumbent.value
+            again = end if is_near and random.random() < 0.8 else None
+            if end is not None and is_near:
+                self._promising = [*self._promising[-3:], end]
 
     @cached_property
     def _linearised(self) -> Linearised:
@@ -159,7 +184,7 @@ class Heuristics:
 
     @cached_property
     def _polish(self) -> Polish:
-        return Polish(self._trials, self._space, self._linearised)
+        return Polish(self._trials, self._space, self._linearised, self._random)
 
 
 def _drain(steps: _Steps) -> None:
