@@ -121,6 +121,7 @@ def with_response(problem: Problem, j: int, near_optimal: bool) -> Problem:
     order = np.concatenate([np.arange(n), follower.columns, np.arange(n, len(problem.lower)), n + rows])
     return dataclasses.replace(
         problem,
+        terms=None,
         matrix=sparse.csr_array(
             sparse.vstack([original, at_copy(problem.matrix[rows], follower.columns), nearness(follower, n)])
         ),
@@ -130,9 +131,9 @@ def with_response(problem: Problem, j: int, near_optimal: bool) -> Problem:
         step=np.append(problem.step, np.zeros(extra)),
         cost=np.append(problem.cost, np.zeros(extra)),
         followers=tuple(
-            dataclasses.replace(f, columns=np.append(f.columns, n + np.arange(extra)), cost=np.tile(f.cost, 2))
+            Follower(f.name, np.append(f.columns, n + np.arange(extra)), f.rows, np.tile(f.cost, 2), f.delta)
             if f is follower
-            else f
+            else Follower(f.name, f.columns, f.rows, f.cost, f.delta)
             for f in problem.followers
         ),
     )

@@ -30,8 +30,12 @@ _SMALL, _FEW_RAYS, _RAYS = 5, 6, 200
 
 
 def solve(task: Task) -> Outcome:
+    return in_good_units(task, _solve)
+
+
+def _solve(task: Task) -> Outcome:
     if not any(program.integer.any() for program in task.reading.programs.values()):
-        return in_good_units(task, lambda task: _Generation(task, "scip_direct").outcome())
+        return _Generation(task, "scip_direct").outcome()
     try:
         return _Generation(task, "highs").outcome()
     except (UnsupportedModelError, OptionError) as error:

@@ -45,6 +45,8 @@ class Task:
     memory: Memory | None = None
     node_limit: int | None = None
     """For SCIP, over all its solves. Reaching it counts as reaching the time limit."""
+    objective_unit: float = 1.0
+    """For the log, where `reading` is of a copy in other units."""
 
 
 def has_external_options(config: Any) -> bool:

@@ -17,6 +17,7 @@ from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.logs import filtered
 from pyomo_nrb._modeling.shortcuts import plain_terms
 from pyomo_nrb._modeling.walking import parameters_in, standard_form, variables_in
+from pyomo_nrb._problem.tolerances import INFINITE
 
 _FAILURES = (ValueError, TypeError, ArithmeticError)
 
@@ -100,7 +101,10 @@ def range_of(expression: Any) -> tuple[float, float]:
         lower, upper = compute_bounds_on_expr(expression)
     except (PyomoException, KeyError, *_FAILURES):  # a root of something that may be negative; an unknown function
         lower = upper = None
-    return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
+    return (
+        -math.inf if lower is None or lower <= -INFINITE else float(lower),
+        math.inf if upper is None or upper >= INFINITE else float(upper),
+    )
 
 
 def shorten(expression: Any) -> str:

@@ -22,6 +22,7 @@ from pyomo_nrb._transformations.disjunctive import Disjunctive
 from pyomo_nrb._transformations.editing import all_or_nothing, edit, remember_logic
 from pyomo_nrb._transformations.indicator import encode
 from pyomo_nrb._transformations.kkt import add_optimality
+from pyomo_nrb._transformations.precision import with_moderate_bounds
 from pyomo_nrb._transformations.robustness import Formulation, add_robustness
 from pyomo_nrb._transformations.workspace import Settings, Workspace, declare_shared_options, positive_number
 
@@ -61,7 +62,7 @@ class _Reformulation(Transformation):
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = configure(self.CONFIG, {**options.pop("options", {}), **options})
-        reading = read_model(model)
+        reading, caveat = with_moderate_bounds(read_model(model))
         followers: set[int] = set()
         held: dict[int, set[int]] = {}
         for j, follower in enumerate(reading.followers):
@@ -79,6 +80,8 @@ class _Reformulation(Transformation):
         )
 
         def write(workspace: Workspace) -> None:
+            if caveat:
+                workspace.caveat(caveat)
             if self.formulation is None:
                 for j in sorted(followers):
                     add_optimality(workspace, j)

@@ -12,6 +12,7 @@ from pyomo.gdp import Disjunction
 
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._modeling.block import declared
+from pyomo_nrb._modeling.expressions import bounds_of
 from pyomo_nrb._modeling.extraction import read_delta
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.shortcuts import plain_terms
@@ -43,8 +44,7 @@ class ChangedData:
     def watching(cls, reading: Reading) -> ChangedData:
         expressions = [component.expr for component in reading.constraints + reading.follower_objectives]
         expressions += [bound for v in reading.variables for bound in (v.lower, v.upper)]
-        problem = reading.problem
-        changes = cls(bounds=[(v, problem.lower[j], problem.upper[j]) for j, v in enumerate(reading.variables)])
+        changes = cls(bounds=[(v, *bounds_of(v)) for v in reading.variables])
         changes.watch(expressions)
         return changes
 

@@ -279,7 +279,7 @@ def test_a_point_that_comes_at_the_stop_is_still_checked(stop, monkeypatch):
 
 @pytest.mark.parametrize("presses", [1, 2])
 def test_ctrl_c_during_the_final_check(presses, run_out, monkeypatch):
-    after_each_call(monkeypatch, verdict, "report_on", lambda: [ctrl_c() for _ in range(presses)])
+    after_each_call(monkeypatch, verdict, "check_and_report", lambda: [ctrl_c() for _ in range(presses)])
     m = bounded_example()
     assert solve(m).status == "interrupted"
     assert m.x.value == (pytest.approx(11 / 9) if presses == 1 else None)

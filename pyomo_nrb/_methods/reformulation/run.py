@@ -11,9 +11,9 @@ from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._engines.clock import OutOfTime
 from pyomo_nrb._engines.stopping import stoppable
 from pyomo_nrb._errors import NumericalError
-from pyomo_nrb._methods import branch
 from pyomo_nrb._methods.outcome import Outcome, shown_gap
-from pyomo_nrb._methods.progress import Progress
+from pyomo_nrb._methods.reformulation.flat import blurred_bases
+from pyomo_nrb._methods.reformulation.rescaling import by_branching
 from pyomo_nrb._methods.reformulation.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.reformulation.solver_choice import choose
 from pyomo_nrb._methods.task import Task
@@ -111,6 +111,7 @@ class Run(abc.ABC):
         relaxes = self.margin is None and self.is_relaxation(handled) and iterate.ending is not Ending.INFEASIBLE
         least = min(max(self.bound, iterate.bound if relaxes else -math.inf), math.inf if cost is None else cost)
         best, bound = None if cost is None else problem.objective(cost), problem.objective(least)
+        best, bound = best and best * self.task.objective_unit, bound * self.task.objective_unit
         return (
             f"{self.task.clock.elapsed():8.1f} s  round {self._rounds_logged}{rows}: {', '.join(parts)}; "
             f"{self.solver.nodes} nodes, incumbent {'-' if best is None else f'{best + 0.0:.8g}'}, "
@@ -164,18 +165,38 @@ class Run(abc.ABC):
             return Status.BILEVEL_INFEASIBLE
         hopeless = unprotectable(self.task.scaled.problem, self.task.clock)
         if not hopeless or single.integer:
-            return self.iterate(single)
+            status = self.iterate(single)
+            if status in (Status.FEASIBLE, Status.LOCAL):
+                self._leave_flats(single)
+            return status
         status = self.infeasibility(single)
         if status is Status.NOT_ROBUST:
             self.rows, self.each_alone = tuple(sorted({protected.row for protected in hopeless})), True
             self.detail = "Its adversary is unbounded: the dual polyhedron is empty."
         return status
 
+    def _leave_flats(self, single: SingleLevel) -> None:
+        """Take away what the leader has gained from a follower's flat cost. The bound keeps that gain."""
+        point = None if self.best is None else self.best.point
+        flats = [] if point is None else blurred_bases(self.task.reading, point, self.task.scaled.column_units)
+        if not flats:
+            return
+        for normal, limit in flats:
+            single.restrict(normal, limit)
+            single.restrict(-normal, -limit)
+        iterate = single.solve()
+        if iterate.ending in STOPS:
+            raise KeyboardInterrupt if iterate.ending is Ending.INTERRUPTED else OutOfTime
+        if iterate.robust:
+            self.best = None
+            self.offer(iterate)
+        else:
+            self.bound, self.detail = -math.inf, "A follower's cost is too flat here to place its response exactly."
+
     def _settle_unbounded(self, outcome: Outcome) -> Outcome:
         """An external solver gives no ray that could be checked. Region branching does."""
         if self.task.reading.problem.is_linear:
             self.task.log("The reformulation looks unbounded; settling that by region branching.")
-            progress = Progress(self.task.scaled.problem, self.task.clock, self.task.log)
-            return branch.solve(dataclasses.replace(self.task, progress=progress))
+            return by_branching(self.task)
         status = Status.NUMERICAL_ERROR if outcome.point is None else Status.FEASIBLE
         return dataclasses.replace(outcome, status=status, detail="The problem appears to be unbounded.")

@@ -26,6 +26,8 @@ from pyomo_nrb._methods.reformulation.solver_choice import nonlinear_parts, requ
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.cloning import ONE_THREAD
 from pyomo_nrb._modeling.extraction import read_copy
+from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.convex.products import Products, linearise_terms
@@ -35,6 +37,8 @@ from pyomo_nrb._transformations.robustness import Formulation, add_robustness, r
 from pyomo_nrb._transformations.workspace import Settings, Workspace
 from pyomo_nrb._verification.findings import Check, WorstCase
 
+_NO_PRESOLVE = {"presolving/maxrounds": 0}
+_SHORT_SEARCH = 200  # nodes
 _FLOORS = (1e3, 1e6)  # in units of the scaled objective
 _PRODUCT_FLOORS = (1e9, 1e12)  # scaling does not see inside a product, such as a revenue
 
@@ -82,6 +86,7 @@ class SingleLevel:
         self._task, self._kind, self._solver, self._encoding = task, kind, solver, encoding
         self._implications: list[Implication] = []
         self._reading = reading = read_copy(task.reading.model)
+        _drop_infinities(reading)
         self.precision = Precision()
         self.model, config = reading.model, task.config
         self.integer = [j for j, program in reading.programs.items() if keep_integers and program.integer.any()]
@@ -134,6 +139,8 @@ class SingleLevel:
             and not self._keeps_its_promises(iterate)
             and self.tighten()
         ):
+            iterate = self._solve_above_floors()
+        if iterate.ending is Ending.INFEASIBLE and self._presolve_is_refuted():
             iterate = self._solve_above_floors()
         if iterate.ending is Ending.INFEASIBLE_OR_UNBOUNDED:
             feasible = self.feasibility()
@@ -243,6 +250,23 @@ class SingleLevel:
                 return iterate
         return dataclasses.replace(iterate, ending=Ending.UNBOUNDED, description="unbounded")
 
+    def _presolve_is_refuted(self) -> bool:
+        """SCIP's presolve can take a nonlinear model for infeasible. If a short search without it finds a point,
+        it stays off."""
+        solver = self._solver
+        if solver.key != "scip" or _NO_PRESOLVE.keys() <= solver.tuning.keys() or self.is_linear():
+            return False
+        usual = solver.tuning
+        solver.tuning = usual | _NO_PRESOLVE | {"limits/nodes": _SHORT_SEARCH, "limits/solutions": 1}
+        try:
+            answer = self._call_solver()
+        finally:
+            solver.tuning = usual
+        if answer.ending is Ending.INTERRUPTED:
+            raise KeyboardInterrupt
+        solver.tuning = usual | _NO_PRESOLVE if answer.loaded else usual
+        return answer.loaded
+
     def _keeps_its_promises(self, iterate: Iterate) -> bool:
         if iterate.check is None or not iterate.check.bilevel_feasible:
             return False
@@ -322,6 +346,24 @@ class SingleLevel:
             update_boolean_vars_from_binary(self.model)
         booleans = tuple(boolean.value for boolean in reading.booleans)
         return self.inspect(dataclasses.replace(iterate, booleans=booleans))
+
+
+def _drop_infinities(reading: Reading) -> None:
+    """Not every solver takes 1e20 for no bound, nor every interface a row without one."""
+    problem = reading.problem
+    for variable, lower, upper in zip(reading.variables, problem.lower, problem.upper, strict=False):
+        if lower == -math.inf:
+            variable.setlb(None)
+        if upper == math.inf:
+            variable.setub(None)
+    for row in reading.constraints:
+        if row is not reading.objective:
+            lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+            ends = [None if x is None or abs(x) >= tolerances.INFINITE else x for x in (lower, upper)]
+            if ends == [None, None]:
+                row.deactivate()
+            elif ends != [lower, upper]:
+                row.set_value((ends[0], body, ends[1]))
 
 
 def _stoppable_gdp(encoding: str) -> Any:

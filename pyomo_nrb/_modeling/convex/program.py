@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -172,7 +171,7 @@ class Program:
             lower, body, upper = source.to_bounded_expression(evaluate_bounds=True)
         function, equality = self.rules.read(body), lower is not None and lower == upper
         for side, limit in ((1, upper), (-1, None if equality else lower)):
-            if limit is not None and math.isfinite(limit):
+            if limit is not None and abs(limit) < tolerances.INFINITE:
                 label = problem.names[quantity] if equality else problem.label(quantity, side)
                 yield Row(
                     label,
