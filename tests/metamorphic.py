@@ -21,7 +21,18 @@ import pyomo.environ as pyo
 from pyomo_nrb import NearOptimalRobustLowerLevel, NRBError, verify
 
 CLASSES = ("linear", "prices", "multipliers", "quadratic", "conic", "integer", "mixed-integer")
-CHANGES = ("rows", "columns", "objectives", "shifted", "loose", "infinite", "duplicates", "flipped", "together")
+CHANGES = (
+    "rows",
+    "columns",
+    "objectives",
+    "shifted",
+    "loose",
+    "infinite",
+    "duplicates",
+    "flipped",
+    "together",
+    "big-M",
+)
 PROVEN = ("optimal", "infeasible")
 CLOSE = 1e-4
 _COLUMNS, _ROWS = 5, 20
@@ -40,11 +51,13 @@ class Statement:
     loose: float | None = None
     """The variables get this bound, and their real limits become rows."""
     copies: int = 1
+    big: float = 0.0
+    """The M of a binary that could switch off each of the leader's rows, but must be on."""
 
 
 def statement(kind, seed, change):
     rng, result = np.random.default_rng([CLASSES.index(kind), seed, CHANGES.index(change)]), Statement()
-    chosen = rng.choice(CHANGES[:-1], 3, replace=False) if change == "together" else [change]
+    chosen = rng.choice(CHANGES[:-2], 3, replace=False) if change == "together" else [change]
 
     def factors(count):
         return 10 ** rng.uniform(-4, 6, count)
@@ -68,6 +81,9 @@ def statement(kind, seed, change):
     if "flipped" in chosen:
         result.row_factors = result.row_factors * rng.choice([1, -1], _ROWS)
         result.cost_factors = result.cost_factors * [[-1, 1], [1, -1], [-1, -1]][rng.integers(3)]
+    if "big-M" in chosen:
+        result.big = 10.0 ** rng.integers(4, 10)
+        result.loose = rng.choice([None, None, math.inf])
     return result
 
 
@@ -83,6 +99,10 @@ class Model:
         robust = delta is not None and kind in ("linear", "integer") and rng.random() < 0.2
         m.f = f = NearOptimalRobustLowerLevel(delta=delta and delta * abs(weight), robust_objective=robust)
         m.rows, f.rows = pyo.ConstraintList(), pyo.ConstraintList()
+        if stated.big:
+            m.on, m.spare = pyo.Var(domain=pyo.Binary), pyo.Var(domain=pyo.Binary)
+            m.rows.add(m.on + m.spare >= 1)
+            m.rows.add(m.on >= m.spare)
         discrete = kind in ("integer", "mixed-integer")
         whole = [discrete or (kind != "conic" and rng.random() < 0.2) for _ in range(leaders)]
         whole += [kind == "integer" or (discrete and k == 0) for k in range(own)]
@@ -96,7 +116,8 @@ class Model:
             while not slopes[leaders:].any():
                 slopes[seen:] = rng.integers(-2, 3, len(w) - seen)
             limit, equality = slopes @ anchor, block is f and rng.random() < 0.12
-            return self._row(block, dot(slopes, w), limit + rng.integers(room) * (not equality), equality, **options)
+            body = dot(slopes, w) - (stated.big * (1 - m.on) if stated.big and block is m else 0)
+            return self._row(block, body, limit + rng.integers(room) * (not equality), equality, **options)
 
         fixed_set = kind == "prices" and rng.random() < 0.6
         first, factor = row(f, 3, leaders * fixed_set, once=kind == "multipliers")

@@ -16,7 +16,7 @@ from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._methods.task import Memory
 from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._presolve.scaling import Scaled, scale, with_deltas
+from pyomo_nrb._presolve.scaling import Scaled, presolved, with_deltas
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._solver.run import run
 
@@ -71,14 +71,14 @@ class Series:
         self._copy.set_delta(positive[0])
         reading = read_model(self._copy.model)
         linear = all(follower.linear for follower in reading.problem.followers)
-        return (reading, scale(reading.problem)) if linear else None
+        return (reading, presolved(reading.problem)) if linear else None
 
     def _at(self, level: float) -> tuple[Reading, Scaled]:
         finest = self._finest
         self._copy.set_delta(level)
         if finest is None or (level < 0 and finest[0].problem.epigraph is not None):
             reading = read_model(self._copy.model)
-            return reading, scale(reading.problem)
+            return reading, presolved(reading.problem)
         reading, scaled = finest
         problem, varied = reading.problem, self._copy.varied
         followers = tuple(

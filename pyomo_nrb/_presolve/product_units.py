@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows
 from pyomo_nrb._problem.problem import Problem
 
-_LIMIT, _BOUND, _DELTA = 0.5, 0.05, 0.002  # the weights of each kind of wish, beside a coefficient's
+_INTEGER, _LIMIT, _BOUND, _DELTA = 0.9, 0.5, 0.05, 0.002  # the weights of each kind of wish, beside a coefficient's
 _OWN_UNIT = 1e-8  # settles what nothing else does
 _ROUNDS = 4
 _DENSE = 150
@@ -64,7 +64,10 @@ def exponents_with_products(problem: Problem) -> Vector:
     """Per quantity, then per follower's cost."""
     n, count, matrix = problem.width, len(problem.lower), problem.matrix
     wishes = _Wishes(count + len(problem.followers))
-    wishes.add(_without_residue(matrix.data, entry_rows(matrix)), 1, [matrix.indices], n + entry_rows(matrix))
+    # An integer's unit is settled, so its coefficient is like a limit of the row: it may be a big-M.
+    rows, whole = entry_rows(matrix), problem.step[matrix.indices] > 0
+    for part, weight in ((~whole, 1), (whole, _INTEGER)):
+        wishes.add(_without_residue(matrix.data[part], rows[part]), weight, [matrix.indices[part]], n + rows[part])
     defined = np.zeros(n, dtype=bool)
     if (terms := problem.terms) is not None:
         defined[terms.columns[terms.quadratic]] = True

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_nrb._engines.balance import balance
 from pyomo_nrb._presolve.product_units import exponents_with_products
 from pyomo_nrb._presolve.restating import in_units, origins, shifted
+from pyomo_nrb._presolve.switches import with_small_switches
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Mask, Vector, entry_rows
 from pyomo_nrb._problem.problem import Problem
@@ -50,6 +51,11 @@ class Scaled:
 
     def outward(self, point: Vector) -> Vector:
         return point * self.column_units + self.column_origin
+
+
+def presolved(problem: Problem) -> Scaled:
+    """The problem as the search takes it. No column or row moves."""
+    return scale(with_small_switches(problem))
 
 
 def scale(problem: Problem) -> Scaled:

@@ -13,7 +13,7 @@ from pyomo.opt import OptSolver, SolutionStatus, SolverStatus, TerminationCondit
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._options import configure
-from pyomo_nrb._presolve.scaling import scale
+from pyomo_nrb._presolve.scaling import presolved
 from pyomo_nrb._solver.config import new_config, require_consistent
 from pyomo_nrb._solver.run import VERSION, run
 
@@ -40,7 +40,7 @@ class Solver(SolverBase):
         clock = Clock(config.time_limit, config.work_limit)
         require_consistent(config)
         reading = read_model(model)
-        return run(reading, scale(reading.problem), config, clock), reading.objective
+        return run(reading, presolved(reading.problem), config, clock), reading.objective
 
 
 class LegacySolver(LegacySolverWrapper, Solver):

@@ -1,0 +1,51 @@
+"""A restated model has the same answer. `tests/metamorphic.py` is the long run."""
+
+import json
+import math
+
+import metamorphic
+import pytest
+from metamorphic import CHANGES, CLASSES, PROVEN, Answer, answer, grade
+
+SEEDS = {"linear": 0, "prices": 9, "multipliers": 5, "quadratic": 0, "conic": 0, "integer": 1, "mixed-integer": 0}
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+def test_every_change_keeps_the_answer(kind):
+    plain = answer(kind, SEEDS[kind], None)
+    assert plain.status == "optimal"
+    grades = {change: grade(plain, answer(kind, SEEDS[kind], change, time_limit=60)) for change in CHANGES}
+    assert grades == dict.fromkeys(CHANGES, "right")
+
+
+@pytest.mark.parametrize(
+    ("changed", "expected"),
+    [
+        (Answer("optimal", 2, 2), "right"),
+        (Answer("optimal", 2.01, 2.01), "wrong"),
+        (Answer("optimal", 2, 2, maps_back=False), "wrong"),
+        (Answer("infeasible", bound=math.inf), "wrong"),
+        (Answer("feasible", 1.9), "wrong"),
+        (Answer("time_limit", bound=2.1), "wrong"),
+        (Answer("time_limit", 3, 1), "unproven"),
+        (Answer("refused"), "unproven"),
+    ],
+)
+def test_the_grades(changed, expected):
+    assert grade(Answer("optimal", 2, 2), changed) == expected
+
+
+def test_the_long_run_resumes(tmp_path, monkeypatch, capsys):
+    journal = tmp_path / "journal"
+
+    def run(solves):
+        monkeypatch.setattr("sys.argv", ["", "--classes", "linear", "--journal", str(journal), "--solves", solves])
+        assert not metamorphic.main()
+        return journal.read_text()
+
+    first = run("2")
+    journal.write_text(first + '{"class": "lin')
+    second = run("3")
+    assert second.startswith(first)
+    assert [json.loads(line)["answer"]["status"] in PROVEN for line in second.splitlines()] == [True] * 4
+    assert capsys.readouterr().out.count("unproven") == 6
