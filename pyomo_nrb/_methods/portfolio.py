@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pyomo_nrb._engines.clock import Clock, OutOfTime
-from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._errors import NumericalError, UnsupportedModelError
 from pyomo_nrb._methods.diagnosis import blame, unbounded_columns
 from pyomo_nrb._methods.outcome import OWN_SEARCH, Outcome
 from pyomo_nrb._methods.task import Task
@@ -23,6 +23,7 @@ from pyomo_nrb._search.heuristics.repair import Repair
 from pyomo_nrb._search.heuristics.schedule import Heuristics
 from pyomo_nrb._search.incumbent import Incumbent
 from pyomo_nrb._search.tree import Search
+from pyomo_nrb._verification.check import check_point, with_true_responses
 
 _DIAGNOSIS_NODES = 2000
 _FIRST_TURN, _LONGEST_TURN = 0.05, 1.0  # work
@@ -89,7 +90,21 @@ class Portfolio:
         if self.incumbent.point is None or other.status is Status.UNBOUNDED:
             return False
         claimed = math.inf if other.status in INFEASIBLE else self._inward(other.bound)
-        return self.incumbent.value < claimed - tolerances.VERIFY * max(1, abs(self.incumbent.value))
+        beaten = claimed - tolerances.VERIFY * max(1, abs(self.incumbent.value))
+        return self.incumbent.value < beaten and self._inward(self._true_cost(self.incumbent.point)) < beaten
+
+    def _true_cost(self, point: Vector) -> float:
+        """In the user's units. An oracle places a flat minimum only roughly, and the heuristics profit from that."""
+        problem, point, tolerance = (
+            self.task.reading.problem,
+            self.task.scaled.outward(point),
+            self.task.config.tolerance,
+        )
+        if any(follower.conic is not None and follower.conic.cones for follower in problem.followers):
+            with suppress(NumericalError, UnsupportedModelError):
+                check = check_point(problem, problem.completed(point), tolerance, Clock(), details=True)
+                point = problem.completed(with_true_responses(problem, point, check, tolerance))
+        return float(problem.cost @ point)
 
     def take(self, other: Outcome) -> None:
         """Keep another method's solution."""
@@ -111,7 +126,8 @@ class Portfolio:
         cost = self.task.reading.problem.cost
         # Whoever sets a margin wants that distance from a tie, which our heuristics know nothing of.
         if own.point is not None and (
-            other.point is None or (other.margin is None and cost @ own.point < cost @ other.point)
+            other.point is None
+            or (other.margin is None and self._true_cost(self.incumbent.points[-1]) < cost @ other.point)
         ):
             status = other.status if other.status in STOPPED else Status.FEASIBLE
             spare = own.fallbacks if other.point is None else (*own.fallbacks, other.point)

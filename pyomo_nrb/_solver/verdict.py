@@ -25,12 +25,11 @@ from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._problem.status import Status
-from pyomo_nrb._verification.check import followers_with_rays
+from pyomo_nrb._verification.check import followers_with_rays, with_true_responses
 from pyomo_nrb._verification.findings import Check
 
 Values = list[tuple[Any, Any]]
 _NAMED = 3
-_DRIFT = 10  # tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +70,7 @@ def _judged(task: Task, outcome: Outcome) -> Verdict:
     if outcome.point is None:
         return Verdict(outcome)
     try:
-        point, values, report = _with_true_responses(task, outcome, outcome.point)
+        point, values, report = _settled(task, outcome, outcome.point)
         outcome = dataclasses.replace(outcome, point=point)
         if report.ok and outcome.status is not Status.UNBOUNDED:
             values, report = _pessimistic(task, outcome, report) or (values, report)
@@ -106,13 +105,10 @@ def _with_rays(problem: Problem, outcome: Outcome) -> Outcome:
     return dataclasses.replace(outcome, detail=" ".join(filter(None, notes)))
 
 
-def _with_true_responses(task: Task, outcome: Outcome, point: Vector) -> tuple[Vector, Values, Report]:
+def _settled(task: Task, outcome: Outcome, point: Vector) -> tuple[Vector, Values, Report]:
     """A method can lean on a flat cost, for a response that costs next to nothing more and suits the leader better."""
     values, check, report = _checked(task, outcome, point)
-    settled = point.copy()
-    for follower, found in zip(task.reading.problem.followers, check.followers, strict=True):
-        if found.drift > _DRIFT * task.config.tolerance and found.response is not None:
-            settled[follower.columns] = found.response
+    settled = with_true_responses(task.reading.problem, point, check, task.config.tolerance)
     if (settled != point).any():
         other_values, _, other = _checked(task, outcome, settled)
         if other.ok:

@@ -25,6 +25,8 @@ from pyomo_nrb._verification.protection import Guarded
 from pyomo_nrb._verification.rays import unbounded_ray
 from pyomo_nrb._verification.site import Site
 
+_DRIFT = 10  # tolerances
+
 
 class GlobalSolver(Protocol):
     """For what the arrays do not hold."""
@@ -91,6 +93,15 @@ def check_point(
         cases.append(_worst_case(site, row, moves, outside) if defined else row.undefined())
     followers = tuple(findings[j].optimality for j in range(len(findings)))
     return Check(site.excess, site.violated, site.fractional, followers, tuple(cases))
+
+
+def with_true_responses(problem: Problem, point: Vector, check: Check, tolerance: float) -> Vector:
+    """A copy, with the minimum in place of each response that only a flat cost excuses. `check` has details."""
+    point = point.copy()
+    for follower, found in zip(problem.followers, check.followers, strict=True):
+        if found.drift > _DRIFT * tolerance and found.response is not None:
+            point[follower.columns] = found.response
+    return point
 
 
 def followers_with_rays(problem: Problem, clock: Clock) -> Iterator[tuple[int, Optimality]]:
