@@ -12,7 +12,9 @@ from scipy import sparse
 from pyomo_nrb._formulations import duality
 from pyomo_nrb._formulations.builder import Builder, Products
 from pyomo_nrb._formulations.kkt import Kkt, has_kkt, write_kkt
+from pyomo_nrb._formulations.responses import ResponseRows, write_responses
 from pyomo_nrb._presolve.bounds import implied_ranges
+from pyomo_nrb._presolve.discrete import discrete_followers
 from pyomo_nrb._problem.arrays import Indices, Mask, Vector, entry_rows
 from pyomo_nrb._problem.problem import Follower, Problem
 from pyomo_nrb._problem.quadratic import as_squares
@@ -39,6 +41,8 @@ class SingleLevel:
     """The rows that keep the allowances within each protected row's slack."""
     allowances: dict[tuple[int, int], int] = field(default_factory=dict)
     """By protected row and follower: a column that the follower's worst rise must stay below."""
+    responses: dict[int, ResponseRows] = field(default_factory=dict)
+    """By discrete follower."""
 
     @cached_property
     def ranges(self) -> tuple[Vector, Vector]:
@@ -73,10 +77,11 @@ class SingleLevel:
         return np.where(quantities < self.base.width, quantities, quantities + self.problem.width - self.base.width)
 
 
-def single_level(problem: Problem, allowed: Collection[int] = ()) -> SingleLevel:
-    """`allowed` are the protected rows that give each of their followers an allowance."""
+def single_level(problem: Problem, allowed: Collection[int] = (), guarded: Collection[int] = ()) -> SingleLevel:
+    """`allowed` are the protected rows that give each of their followers an allowance, and `guarded` those
+    that only discrete followers move."""
     dualised = [follower for follower in problem.followers if not follower.linear and has_kkt(problem, follower)]
-    if problem.terms is None and not dualised and not allowed:
+    if problem.terms is None and not dualised and not allowed and not discrete_followers(problem):
         return SingleLevel(problem, problem)
     builder = Builder(problem)
     definitions = _define_terms(builder)
@@ -87,6 +92,7 @@ def single_level(problem: Problem, allowed: Collection[int] = ()) -> SingleLevel
         parts = [duality.paid_parts(kkt, builder)]
         parts += [duality.loosely_joined_parts(kkt)] * (kkt.dual.own.nnz <= _AFFORDABLE)
         implied = np.concatenate([gaps, *(duality.write_duality(builder, kkt, part) for part in parts)])
+    responses = write_responses(builder, guarded)
     allowances, first = {}, builder.height
     for k in allowed:
         followers, (normal, limit) = problem.protected[k].followers, problem.inequality(problem.protected[k])
@@ -95,7 +101,15 @@ def single_level(problem: Problem, allowed: Collection[int] = ()) -> SingleLevel
         builder.add(row, columns, 1.0)
         allowances.update({(k, j): column for j, column in zip(followers, columns.tolist(), strict=True)})
     return SingleLevel(
-        problem, *builder.finished(), kkt, gaps, implied, definitions, np.arange(first, builder.height), allowances
+        problem,
+        *builder.finished(),
+        kkt,
+        gaps,
+        implied,
+        definitions,
+        np.arange(first, builder.height),
+        allowances,
+        responses,
     )
 
 

@@ -27,7 +27,7 @@ def solve(task: Task) -> Outcome:
 
 def start(portfolio: Portfolio) -> None:
     clock = portfolio.task.clock
-    if not portfolio.plan.problem.is_linear or portfolio.has_starts:
+    if not portfolio.plan.is_plain or portfolio.has_starts:
         portfolio.begin()
     else:
         portfolio.branch(lambda s: s.nodes >= HEAD_START or (clock.work > _HEAD_WORK and s.value == math.inf))

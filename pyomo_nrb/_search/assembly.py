@@ -11,7 +11,9 @@ from pyomo_nrb._presolve.bounds import without_single_rows
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._search.handlers import HANDLERS
 from pyomo_nrb._search.handlers.base import Contender, Context, Handler
+from pyomo_nrb._search.handlers.clauses import Clauses
 from pyomo_nrb._search.handlers.contest import Contest
+from pyomo_nrb._search.handlers.discrete.handler import DiscreteFollowers
 from pyomo_nrb._search.incumbent import Incumbent
 from pyomo_nrb._search.relaxation import Relaxation
 from pyomo_nrb._search.tree import Search
@@ -30,26 +32,41 @@ class Plan:
             if kind := next((kind for kind in HANDLERS if kind.makes_optimal(problem, j)), None):
                 self._followers[kind].append(j)
             else:
-                self.obstacles.append(f"follower '{follower.name}' is not a linear or convex quadratic program")
+                self.obstacles.append(
+                    f"follower '{follower.name}' is not a linear or convex quadratic program, "
+                    "nor a mixed-integer linear one that sees only bounded integers"
+                )
         for k, protected in enumerate(problem.protected):
             if kind := next((kind for kind in HANDLERS if kind.protects(problem, k)), None):
                 self._rows[kind].append(k)
             else:
-                self.obstacles.append(f"'{problem.row_name(protected.row)}' is protected, and holds a nonlinear term")
+                self.obstacles.append(
+                    f"'{problem.row_name(protected.row)}' is protected, and holds a nonlinear term, a big M, "
+                    "or both integer and continuous followers"
+                )
         if (terms := problem.terms) is not None:
             general = terms.columns[problem.needed_terms & ~terms.quadratic].tolist()
             self.obstacles += [f"the {problem.names[column]} is not quadratic" for column in general]
         if problem.has_logic:
             self.obstacles.append("the leader has disjunctions, logical constraints or SOS sets")
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the tree needs neither products nor multipliers, and so finds solutions early by itself."""
+        followers = self._followers[Clauses] + self._followers[DiscreteFollowers]
+        return self.problem.terms is None and not self.obstacles and len(followers) == len(self.problem.followers)
+
     @cached_property
     def formulation(self) -> SingleLevel:
         return single_level(
-            self.problem, [k for kind, rows in self._rows.items() if kind.needs_allowances for k in rows]
+            self.problem,
+            [k for kind, rows in self._rows.items() if kind.needs_allowances for k in rows],
+            self._rows[DiscreteFollowers],
         )
 
     def search(self, incumbent: Incumbent, clock: Clock, resumable: bool = False) -> Search:
         formulation = self.formulation
+        resumable = resumable and not formulation.responses  # their nodes are tightened by the incumbent
         context = Context(formulation, Relaxation(formulation, clock), incumbent, clock, set())
         handlers = [
             kind(context, self._followers[kind], self._rows[kind])

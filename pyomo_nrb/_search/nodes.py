@@ -58,6 +58,8 @@ class Node:
     """Convex constraints of its subtree, which the handler that added them enforces by cuts."""
     is_solved: bool = False
     """Whether `relaxed` is its own already, from a trial."""
+    box: Vector | None = None
+    """Further limits, one per side. Nodes share it, so it is replaced and never changed."""
 
     @property
     def optimistic(self) -> bool:
@@ -70,7 +72,7 @@ class Node:
 
     def child(self) -> Node:
         inherited = self.limits, self.cuts, self.spare, self.settled, self.bases
-        return Node(self.relaxed, self.sides.copy(), *inherited, self.depth + 1, curves=self.curves)
+        return Node(self.relaxed, self.sides.copy(), *inherited, self.depth + 1, curves=self.curves, box=self.box)
 
     def within(self, column: int, lower: float, upper: float) -> Node:
         child = self.child()

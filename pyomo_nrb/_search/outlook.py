@@ -33,6 +33,11 @@ class Outlook:
             return np.concatenate([self.of_sides(sides[i : i + step]) for i in range(0, len(sides), step)])
         return self._penalties(self.relaxation.normals(sides), self.slacks[sides])
 
+    def speeds(self) -> Vector | None:
+        """Per side: the most that it can rise for each unit of cost. None if that is unknown, or too dear."""
+        relaxation = self.relaxation
+        return self._cone.speeds(relaxation.rows) if relaxation.is_dense and self._cone is not None else None
+
     def _penalties(self, normals: Vector, rises: Vector) -> Vector:
         return np.zeros(len(rises)) if self._cone is None else self._cone.penalties(normals, rises)
 

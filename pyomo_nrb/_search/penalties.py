@@ -49,6 +49,15 @@ class EdgeCone:
             rates = np.maximum(rates, np.abs(slopes[:, self._free]).max(axis=1) / tolerances.NOISE)
         return np.maximum((1 - _DISTRUST) * rises - tolerances.FEASIBLE, 0) / rates
 
+    def speeds(self, normals: Vector) -> Vector | None:
+        """How fast each of `-normals @ w`, and then of `normals @ w`, can rise with the cost."""
+        if self._weights is None:
+            return None
+        slopes = self._slopes(normals)
+        rates = slopes * self._weights
+        least = np.abs(slopes[:, self._free]).max(axis=1, initial=0) / tolerances.NOISE + tolerances.LP
+        return np.concatenate([np.maximum(-rates.min(axis=1), least), np.maximum(rates.max(axis=1), least)])
+
     def _slopes(self, normals: Vector) -> Vector:
         on_rows = self._divide(normals[:, self._basic])
         return np.concatenate([normals - on_rows @ self._rows, on_rows], axis=1)

@@ -69,6 +69,8 @@ class Relaxation:
         tight = node.sides == TIGHT
         lower = np.where(tight[count:], problem.upper, problem.lower)
         upper = np.where(tight[:count], problem.lower, problem.upper)
+        if node.box is not None:
+            lower, upper = np.maximum(lower, -node.box[:count]), np.minimum(upper, node.box[count:])
         for column, low, high in node.limits:
             lower[column] = max(lower[column], low)
             upper[column] = min(upper[column], high)

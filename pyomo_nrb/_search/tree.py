@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._presolve.grids import objective_spacing
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._problem.status import Status
@@ -28,6 +29,7 @@ _FAR = 1e3
 _MOST_OPEN = 50_000
 _OPEN_BYTES = 400e6
 _ROOT_ROUNDS, _ROUNDS, _STALLS = 100, 8, 3  # of cuts
+_OFF_GRID = 1e-3  # the error that a bound may have, in steps of the objective
 _PER_NODE = 3e-4  # work beside the LPs
 
 _Handler = TypeVar("_Handler", bound=Handler)
@@ -69,6 +71,7 @@ class Search:
         self._optimistic = [handler for handler in enforcers if not handler.robust]
         self._robust = [handler for handler in enforcers if handler.robust]
         self._gap = tolerances.CURVED if any(handler.converges for handler in handlers) else tolerances.GAP
+        self._spacing = objective_spacing(self.problem)
         self._open: list[tuple[float, int, int, _Work]] = []
         self._order = itertools.count()
         self._leaves: list[_Work] = []
@@ -110,7 +113,10 @@ class Search:
 
     @property
     def bound(self) -> float:
-        return min(self.value, self._in_hand, self._lost, self._open[0][0] if self._open else math.inf)
+        bound = min(self._in_hand, self._lost, self._open[0][0] if self._open else math.inf)
+        if self._spacing and math.isfinite(bound):
+            bound = max(bound, self._spacing * math.ceil(bound / self._spacing - _OFF_GRID))
+        return min(self.value, bound)
 
     @property
     def open_nodes(self) -> int:
@@ -268,7 +274,7 @@ class Search:
     def _cutoff(self) -> float:
         if math.isinf(self.value):
             return self.value
-        return self.value - self._gap * max(1.0, abs(self.value))
+        return self.value - max(self._gap * max(1.0, abs(self.value)), (1 - 2 * _OFF_GRID) * self._spacing)
 
 
 def _bytes_per_node(problem: Problem) -> float:

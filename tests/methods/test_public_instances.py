@@ -129,7 +129,7 @@ def test_integer_cases(shared, solver):
 def test_moore_and_bards_integer_problem_on_the_command_line(shared, capsys):
     assert main(["solve", str(shared / "instances/formats/moore90.mps"), "--delta", "none", "--json"]) == 0
     answer = json.loads(capsys.readouterr().out)
-    assert (answer["status"], answer["objective"], answer["method"]) == ("optimal", -22, "responses")
+    assert (answer["status"], answer["objective"], answer["method"]) == ("optimal", -22, "branch")
 
 
 @pytest.mark.parametrize("name", ["knapsack", "linderoth", "milp_4_20_10_0110", "moore90_2"])

@@ -31,7 +31,7 @@ def test_rounds_of_an_integer_follower_say_what_is_left():
     m = bounded_example(None)
     m.x.domain = m.follower.y.domain = pyo.Integers
     m.x.bounds = m.follower.y.bounds = (0, 10)
-    info, lines = rounds(m)
+    info, lines = rounds(m, method="responses")
     assert "1 follower(s) can do better" in lines[0] and "protected" not in lines[0]
     assert f"incumbent {info.objective:g}," in lines[-1]
 

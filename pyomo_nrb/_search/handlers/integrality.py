@@ -15,6 +15,14 @@ from pyomo_nrb._search.nodes import Children, Node, children
 from pyomo_nrb._search.outlook import Outlook
 
 
+def distances(values: Vector, step: Vector) -> Vector:
+    """Of values that are counted in steps, from the nearest integers; 0 within the tolerance."""
+    nearest = np.round(values)
+    distance = np.abs(values - nearest)
+    # Under a big-M coefficient the step is large, and a tiny fraction still moves the other variables.
+    return distance * (distance > tolerances.LP * np.minimum(1, 10 / step) + tolerances.NOISE * np.abs(nearest))
+
+
 class Integrality(Contender):
     @staticmethod
     def is_needed(formulation: SingleLevel) -> bool:
@@ -30,10 +38,8 @@ class Integrality(Contender):
         lower, upper = self.context.relaxation.bounds(node)
         columns, step = self._columns, self._step[self._columns]
         values = np.clip(node.relaxed.point[columns], lower[columns], upper[columns]) / step
-        distance = np.abs(values - np.round(values))
-        # Under a big-M coefficient the step is large, and a tiny fraction still moves the other variables.
-        fractional = distance > tolerances.LP * np.minimum(1, 10 / step) + tolerances.NOISE * np.abs(np.round(values))
-        return columns[fractional], distance[fractional]
+        distance = distances(values, step)
+        return columns[distance > 0], distance[distance > 0]
 
     def split(self, node: Node, key: int) -> list[Node]:
         below = self._below(node, key)
