@@ -53,6 +53,12 @@ def test_the_optimum_is_proven_in_any_disguise(model, disguise):
     assert verify(m).ok and pyo.value(m.goal) / factor == near(OPTIMA[model])
 
 
+def test_a_term_that_vanishes_needs_no_value():
+    m, _ = quadratic(Disguise(no_bound=1e9))
+    m.f.cost.expr += 0 * (m.f.y - m.f.z) ** 2
+    assert solve(m, method="responses").objective == near(OPTIMA[quadratic])
+
+
 def test_a_curved_row_in_other_units():
     m, factor = disc(Disguise(7, (-2, 2), origin=1e6))
     info = solve(m, method="responses")

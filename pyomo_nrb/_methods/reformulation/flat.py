@@ -97,8 +97,8 @@ def _terms(node: Any, weight: float) -> Iterator[tuple[float, Any]]:
         for part in node.args:
             yield from _terms(part, -weight if name == "neg" else weight)
     elif name in ("prod", "mon", "div") and is_fixed(node.arg(1)):
-        yield from _terms(node.arg(0), weight * value(node.arg(1)) ** (-1 if name == "div" else 1))
+        yield from _terms(node.arg(0), weight * expanded(node.arg(1)).constant ** (-1 if name == "div" else 1))
     elif name in ("prod", "mon") and is_fixed(node.arg(0)):
-        yield from _terms(node.arg(1), weight * value(node.arg(0)))
+        yield from _terms(node.arg(1), weight * expanded(node.arg(0)).constant)
     else:
         yield weight, node

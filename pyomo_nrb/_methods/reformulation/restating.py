@@ -121,7 +121,7 @@ class Restated:
     def _substituted(self, expression: Any) -> Any:
         """Each affine part is summed up anew, so that origins cancel here and not in the solver."""
         if is_fixed(expression):
-            return value(expression)
+            return expanded(expression).constant  # `value` would want one for y in 0 * y
         if expression.is_named_expression_type():
             return self._substituted(expression.expr)
         if expression.polynomial_degree() not in (0, 1):
