@@ -27,7 +27,8 @@ from pyomo_nrb._verification.check import check_point, with_true_responses
 
 _DIAGNOSIS_NODES = 2000
 _FIRST_TURN, _LONGEST_TURN = 0.05, 1.0  # work
-_LEAST_SHARE, _MOST_SHARE = 0.125, 4.0  # of the heuristics' work, beside the tree's
+_PATIENCE = 0.15  # work without a gain, per root of the number of variables
+_LEAST_SHARE, _MOST_SHARE = 0.1, 5.0  # of the heuristics' work, beside the tree's
 
 
 class Portfolio:
@@ -38,7 +39,8 @@ class Portfolio:
         """The tree's, or why the work stopped."""
         self.search: Search | None = None
         self._begun = False
-        self._turn, self._share = _FIRST_TURN, 1.0
+        self._turn, self._gained = _FIRST_TURN, 0.0
+        self._size = math.sqrt(task.scaled.problem.width) * (1 + bool(task.scaled.problem.protected))
         self._floor = -math.inf if task.memory is None else task.memory.floor(task.scaled.problem)
         """A bound from elsewhere."""
 
@@ -76,14 +78,23 @@ class Portfolio:
         if self.status is Status.GAVE_UP:
             self.begin()
         while self.status is Status.GAVE_UP and (clock.work < end or self.search is None):
-            start = clock.work
+            start, gap = clock.work, self.incumbent.value - self.bound
             self.branch(partial(_has_worked, clock, min(end, start + self._turn)))
             if self.status is Status.GAVE_UP and clock.work < end:
-                value = self.incumbent.value
-                self.improve(min(self._share * (clock.work - start), end - clock.work))
-                paid = self.incumbent.value == math.inf or value - self.incumbent.value > 1e-3 * (value - self.bound)
-                self._share = min(max(self._share * (2 if paid else 0.7), _LEAST_SHARE), _MOST_SHARE)
-                self._turn = min(1.5 * self._turn, _LONGEST_TURN / max(1, self._share))
+                spent, value, left = clock.work - start, self.incumbent.value, self.incumbent.value - self.bound
+                share = self._share(closed=1 - left / gap if 0 < gap < math.inf else 0.0)
+                self.improve(min(share * spent, end - clock.work))
+                if value - self.incumbent.value > 0.02 * left or value == math.inf:
+                    self._gained = clock.work
+                self._turn = min(1.5 * self._turn, _LONGEST_TURN / max(1, share))
+
+    def _share(self, closed: float) -> float:
+        """The heuristics' work beside the tree's, which has just `closed` that much of the gap. It is large while
+        they gain and the tree does not."""
+        work = self.task.clock.work
+        stale = (work - self._gained) / max(self._gained, _PATIENCE * self._size)
+        pace = closed * work / self._turn  # of the gap, if the tree went on for as long again
+        return float(np.clip(_MOST_SHARE / (1 + stale) ** 2 / (1 + pace) ** 2, _LEAST_SHARE, _MOST_SHARE))
 
     def refutes(self, other: Outcome) -> bool:
         """Whether our solution is better than another solver says that any can be."""

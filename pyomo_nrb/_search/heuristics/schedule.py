@@ -149,7 +149,7 @@ class Heuristics:
         return min(steps * (len(self._space.columns) + 2), math.ceil(steps * _WALK / self._annealing.work_per_step))
 
     def _alternations(self) -> _Steps:
-        """Each protected row keeps some room for its rise: more after it breaks, and less after it holds."""
+        """Each protected row keeps some room for its rise: more after it breaks, and less after a success."""
         padding: dict[int, float] = {}
         again, space, random = None, self._space, self._random
         while can_alternate(self._linearised) and len(space.columns):
@@ -158,25 +158,27 @@ class Heuristics:
                 self._spent["alternation"] += 0.1
                 yield None
                 continue
-            padding = {k: rise * random.uniform(0.3, 1) for k, (rise, _) in start.rises.items()} | padding
-            if again is None and random.random() < 0.5:
+            padding = {k: rise * random.uniform(0.5, 1.2) for k, (rise, _) in start.rises.items()} | padding
+            if again is None and random.random() < 0.7:
                 values, ones = start.point[space.columns], np.ones(len(space.columns))
-                lowered = space.low + (values - space.low) * random.random(len(values)) ** random.uniform(0.1, 2)
+                lowered = space.low + (values - space.low) * random.random(len(values)) ** 10 ** random.uniform(-1, 0.7)
                 start = self._try(space.whole(space.inside(lowered, ones)), "alternation", eager=True) or start
-            decision, end = start.point, None
+            decision, value = start.point, self._incumbent.value
             for decision in alternated(start, self._linearised, space, padding, random):
                 yield decision
-            if trial := self._rounded(decision, "alternation"):
-                for end in self._polished(trial):
+            end = self._rounded(decision, "alternation")
+            if end is not None and end.cost < value and (end.rises or end.violation):
+                for end in self._polished(end):  # noqa: B020
                     yield end
-            excesses = self._trials.excesses(end) if end else {}
-            for k in {*padding, *excesses}:
-                excess = excesses.get(k, 0.0)
-                padding[k] = padding.get(k, 0.0) * (1.2 if excess > 1e-6 else 0.85) + max(excess, 0.0)
             is_near = end is not None and end.violation and end.cost < self._incumbent.value
             again = end if is_near and random.random() < 0.8 else None
             if end is not None and is_near:
                 self._promising = [*self._promising[-3:], end]
+                for k, excess in self._trials.excesses(end).items():
+                    rise = end.rises[k][0] if excess > -end.rises[k][0] / 4 else 0.0
+                    padding[k] = max(padding.get(k, 0.0) + max(excess, 0), rise) * random.uniform(1, 1.1)
+            else:
+                padding = {k: room * random.uniform(0.6, 1) for k, room in padding.items()}
 
     @cached_property
     def _linearised(self) -> Linearised:
