@@ -18,7 +18,7 @@ from workers import Message, serve
 import pyomo_nrb
 from pyomo_nrb._files.sets import moved_rows
 from pyomo_nrb._solver.config import METHODS
-from pyomo_nrb._transformations import disjunctive, robustness
+from pyomo_nrb._transformations import adversary, disjunctive
 
 # With this encoding a complementarity pair is one SOS1, and a vertex's row is a native indicator constraint.
 _SCIP = {"solver": "scip_direct", "encoding": "indicator"}
@@ -48,7 +48,7 @@ def prepare(method: str) -> None:
         METHODS["branch"] = plain.solve
     if method in ("lazy", "extended"):
         # The paper keeps every row of the follower, and every vertex. A patch fails if its target is renamed.
-        mock.patch.object(robustness, "binding_part", lambda problem, j, system, clock: system).start()
+        mock.patch.object(adversary, "binding_part", lambda problem, j, system, clock: system).start()
         mock.patch.object(disjunctive, "attainable", lambda p, j, s, supports, c: np.ones(len(supports), bool)).start()
 
 

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_nrb._engines.clock import Clock
@@ -20,6 +20,7 @@ from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Problem, linear_syste
 from pyomo_nrb._problem.system import Dual, System
 
 _PADDING = 1e-6  # far above the LPs' own error, so that a bound is never too small
+_DENSE = 10**7  # entries
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,7 @@ class Extent:
         return [self.maximum(-matrix[[i]].toarray()[0], limit) for i, limit in enumerate(limits)]
 
     def can_bind(self, matrix: Sparse, limits: Vector) -> Mask:
-        return np.array(
-            [self.maximum(matrix[[i]].toarray()[0], -limit).value >= 0 for i, limit in enumerate(limits)],
-            dtype=bool,
-        )
+        return np.array([bound.value >= 0 for bound in self.slack_bounds(-matrix, -limits)], dtype=bool)
 
     def admits(self, tight: Indices) -> bool:
         """Whether these quantities can reach their upper bounds together."""
@@ -163,6 +161,17 @@ def independent_parts(matrix: Sparse) -> list[tuple[Indices, Indices]]:
     pattern, height = abs(matrix), matrix.shape[0]
     count, parts = connected_components(sparse.bmat([[None, pattern], [pattern.T, None]]), directed=False)
     return [(np.flatnonzero(parts[:height] == part), np.flatnonzero(parts[height:] == part)) for part in range(count)]
+
+
+def implied_equalities(dual: Dual, eligible: Mask) -> Indices:
+    """Equalities that others imply, as one does in every network. Their multipliers could drift without limit."""
+    rows = np.flatnonzero(dual.free & eligible)
+    if len(rows) < 2 or len(rows) * dual.own.shape[1] > _DENSE:
+        return rows[:0]
+    matrix = dual.own[rows].toarray()
+    sizes = np.abs(matrix).max(axis=1, keepdims=True)
+    triangle, order = linalg.qr((matrix / np.where(sizes > 0, sizes, 1)).T, mode="r", pivoting=True)
+    return rows[order[int((np.abs(np.diag(triangle)) > 1e-13).sum()) :]]
 
 
 def multiplier_bounds(dual: Dual, subject: str, limit: int, clock: Clock) -> list[Bound]:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.lp import LinearProgram, LPStatus
-from pyomo_nrb._formulations.bounds import Bound, Extent, independent_parts, multiplier_bounds, polyhedron_maxima
+from pyomo_nrb._errors import NumericalError
+from pyomo_nrb._formulations.bounds import Bound, Extent, independent_parts, multiplier_bounds
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Mask, Sparse, Vector
 from pyomo_nrb._problem.problem import linear_system, polyhedron
@@ -33,7 +35,7 @@ def over_fixed_set(matrix: Sparse, limits: Vector, equality: Mask, box: Vector, 
 def _connected(matrix: Sparse, limits: Vector, equality: Mask, box: Vector, clock: Clock) -> tuple[Vector, Vector]:
     (m, n), (low, high) = matrix.shape, box
     system = polyhedron(matrix, limits, equality)
-    lower, upper, extent, dense = system.lower, system.upper, Extent(system, clock), matrix.toarray()
+    lower, upper, extent = system.lower, system.upper, Extent(system, clock)
     if extent.maximum(np.zeros(n)).value == -math.inf:
         return np.zeros(m), np.zeros(m)
     priced = np.flatnonzero(high > low)
@@ -49,12 +51,13 @@ def _connected(matrix: Sparse, limits: Vector, equality: Mask, box: Vector, cloc
     lp = LinearProgram(matrix, np.zeros(n), lower, upper, clock)
     slacks, multipliers = np.zeros(m), np.full(m, math.inf)
     for i in np.flatnonzero(~equality):
-        widest = extent.maximum(-dense[i], limits[i], padding=0).value
-        if widest <= tolerances.NOISE * np.abs(dense[i]).max():
+        row = matrix[[i]].toarray()[0]
+        widest = extent.maximum(-row, limits[i], padding=0).value
+        if widest <= tolerances.NOISE * np.abs(row).max():
             continue  # it is always tight, so it needs no disjunction
-        slacks[i] = optimal.maximum(-dense[i], limits[i]).value
+        slacks[i] = optimal.maximum(-row, limits[i]).value
         # The cheapest point with that much slack gives the best bound.
-        wanted = widest * (1 - 1e-6) if widest < math.inf else np.abs(limits).max() + np.abs(dense[i]).max()
+        wanted = widest * (1 - 1e-6) if widest < math.inf else np.abs(limits).max() + np.abs(row).max()
         lp.set_bounds(lower, np.where(np.arange(n + m) == n + i, upper - wanted, upper))
         for cost in (high, np.zeros(n)):
             lp.set_cost(cost)
@@ -65,10 +68,8 @@ def _connected(matrix: Sparse, limits: Vector, equality: Mask, box: Vector, cloc
     return slacks, multipliers
 
 
-def over_moving_set(
-    matrix: Sparse, equality: Mask, box: Vector, every: bool, subject: str, limit: int, clock: Clock
-) -> list[Bound]:
-    """Bounds that keep an optimal multiplier, or `every` one, whatever the right-hand sides are.
+def over_vertices(matrix: Sparse, equality: Mask, box: Vector, subject: str, limit: int, clock: Clock) -> list[Bound]:
+    """Bounds that keep an optimal multiplier, whatever the right-hand sides are.
 
     The gradient joins the multipliers as variables. It is bounded, so no ray of that polyhedron moves it, and
     some convex combination of the vertices is optimal.
@@ -79,9 +80,47 @@ def over_moving_set(
     placed = sparse.csr_array((np.ones(count), (np.arange(count), priced)), (count, n))
     own = sparse.csr_array(sparse.bmat([[matrix, None], [placed, unit], [None, unit]])) if count else matrix
     dual = Dual(own, np.append(equality, np.zeros(2 * count, dtype=bool)), np.append(-low, (high - low)[priced]))
-    if not every:
-        return multiplier_bounds(dual, subject, limit, clock)[:m]
-    return [
-        Bound(v, f"the leader may choose among the multipliers of {subject}")
-        for v in polyhedron_maxima(dual, clock)[:m]
-    ]
+    return multiplier_bounds(dual, subject, limit, clock)[:m]
+
+
+def over_optimal_duals(
+    matrix: Sparse, equality: Mask, limits: Vector, box: Vector, floor: float, used: Mask, wanted: Mask, clock: Clock
+) -> Vector:
+    """Bounds on the `wanted` multipliers that keep every optimal value of those that are `used`.
+
+    `limits` has the least and the largest right-hand sides, and `floor` is below `gradient @ v` at every optimum v.
+    By strong duality `-limits @ multipliers` reaches it, which bounds the multiplier of each row that can be slack.
+    A row that the leader can close, as in `0 <= y <= offer`, has no such bound. But both sides of it can give up the
+    smaller of their multipliers, so a bound on the difference serves.
+    """
+    m, (low, high) = matrix.shape[0], box
+    split = np.flatnonzero(equality & (limits[0] < limits[1]))  # its multiplier has a positive and a negative part
+    rates, least = np.append(limits[0], -limits[1][split]), np.zeros(m + len(split))
+    least[np.setdiff1d(np.flatnonzero(equality), split)] = -math.inf
+    if not np.isfinite(rates).all():
+        rates, floor = np.zeros(len(rates)), -math.inf
+    rows = sparse.vstack([sparse.vstack([matrix, -matrix[split]]).T, sparse.csr_array(rates[None, :])])
+    lower = np.concatenate([least, -high, [-math.inf]])
+    upper = np.concatenate([np.full(len(least), math.inf), -low, [-floor]])
+    extent, opposite = Extent(linear_system(rows, lower, upper), clock), _opposite_rows(matrix, ~equality & ~used)
+    bounds = np.full(m, math.inf)
+    for i in np.flatnonzero(wanted).tolist():
+        net = np.eye(1, len(least), i)[0]
+        for other, ratio in opposite.get(i, ()):
+            net[other] = -ratio
+        try:
+            bounds[i] = max(0.0, extent.maximum(net).value)
+        except NumericalError:
+            continue
+    return bounds
+
+
+def _opposite_rows(matrix: Sparse, eligible: Mask) -> dict[int, list[tuple[int, float]]]:
+    """By row i: each row that is `-ratio` times it, and that ratio."""
+    matrix, groups = matrix.sorted_indices(), defaultdict(list)
+    matrix.eliminate_zeros()
+    for i in np.flatnonzero(eligible & (np.diff(matrix.indptr) > 0)).tolist():
+        span = slice(*matrix.indptr[i : i + 2])
+        first = float(matrix.data[span][0])
+        groups[matrix.indices[span].tobytes(), (matrix.data[span] / first).tobytes()].append((i, first))
+    return {i: [(k, -b / a) for k, b in group if a * b < 0] for group in groups.values() for i, a in group}

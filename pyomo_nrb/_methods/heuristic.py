@@ -26,8 +26,8 @@ from pyomo_nrb._oracles.linear_moves import Responses
 from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._problem.status import Status
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
-from pyomo_nrb._transformations.convex.adversary import ConicCertificate
-from pyomo_nrb._transformations.robustness import new_duty
+from pyomo_nrb._transformations.bilinear import Bilinear
+from pyomo_nrb._transformations.robustness import new_safeguard
 
 
 def solve(task: Task) -> Outcome:
@@ -83,13 +83,14 @@ class _Heuristic(Run):
         """Write each certificate with the factors of its products at their current optimal values."""
         workspace = single.workspace
         for j in protected.followers:
-            duty = new_duty(workspace, protected, j)
-            assert duty is not None
+            safeguard = new_safeguard(workspace, protected, j)
+            assert safeguard is not None
             if j not in workspace.reading.programs:
-                AdversaryKKT(workspace, j).write(duty)
+                AdversaryKKT(workspace, j).write(safeguard)
                 continue
-            certificate = ConicCertificate(workspace, j)
-            form = certificate.adversary(duty, conic=True)
+            certificate = Bilinear(workspace, j)
+            adversary = certificate.adversary(safeguard, conic=True)
+            form = adversary.as_form()
             if not all(line.is_affine for line in form.lines):
                 raise UnsupportedModelError(
                     f"method=\"heuristic\" needs a conic dual, which follower '{certificate.follower.name}' lacks as "
@@ -107,5 +108,5 @@ class _Heuristic(Run):
                 for i, (line, multiplier) in enumerate(lines)
                 if constant or not (line.has_numeric_slopes and is_number(line.constant))
             }
-            certificate.write_for(duty, form, fixed, None)
+            certificate.write_conic(safeguard, adversary, fixed, None)
         return True

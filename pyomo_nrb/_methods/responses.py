@@ -17,12 +17,12 @@ from pyomo_nrb._methods.reformulation.response_cuts import Responses
 from pyomo_nrb._methods.reformulation.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task, has_external_options
 from pyomo_nrb._problem.problem import Protected
+from pyomo_nrb._transformations.adversary import Formulation, Safeguard
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
-from pyomo_nrb._transformations.convex.adversary import ConvexAdversaryKKT
-from pyomo_nrb._transformations.convex.cuts import Cuts, Option
-from pyomo_nrb._transformations.convex.prices import PriceCertificate, has_linear_certificate, is_alone_in
-from pyomo_nrb._transformations.convex.quadratic import TiltedFollower
-from pyomo_nrb._transformations.robustness import Duty, Formulation, new_duty
+from pyomo_nrb._transformations.cuts import Cuts, Option
+from pyomo_nrb._transformations.prices import PriceCertificate, has_linear_certificate, is_alone_in
+from pyomo_nrb._transformations.robustness import new_safeguard
+from pyomo_nrb._transformations.tilted import TiltedFollower
 from pyomo_nrb._verification.findings import WorstCase
 
 _PATIENCE = 4  # rounds of cuts before it pays to look for a first solution
@@ -51,7 +51,7 @@ class _Generation(Expansion):
 
     def __init__(self, task: Task, default_solver: str) -> None:
         super().__init__(task, AdversaryKKT, lazily=True, default_solver=default_solver)
-        self._duties: dict[tuple[Protected, int], Duty] = {}
+        self._safeguards: dict[tuple[Protected, int], Safeguard] = {}
         self._certified: set[tuple[Protected, int]] = set()
         self._rays: dict[tuple[Protected, int], Rays] = {}
         self._rounds, self._padded = 0, False
@@ -97,39 +97,39 @@ class _Generation(Expansion):
         workspace, reading, key = single.workspace, self._reading, (case.protected, j)
         if key in self._certified:
             return False
-        if key not in self._duties:
-            duty = new_duty(workspace, case.protected, j)
-            assert duty is not None
-            self._duties[key] = duty
+        if key not in self._safeguards:
+            safeguard = new_safeguard(workspace, case.protected, j)
+            assert safeguard is not None
+            self._safeguards[key] = safeguard
             single.protected += [case.protected] * (case.protected not in single.protected)
-        duty = self._duties[key]
-        if duty.allowance.value is None:
-            duty.allowance.set_value(0.0)
+        safeguard = self._safeguards[key]
+        if safeguard.allowance.value is None:
+            safeguard.allowance.set_value(0.0)
         worst = None if case.point is None else case.point[reading.problem.followers[j].columns]
         if j in self._responses:
-            return self._against_integers(iterate, case, j, duty)
+            return self._against_integers(iterate, case, j, safeguard)
         plain = reading.is_plain(j)
         unshared = is_alone_in(reading, *key) or reading.problem.followers[j].delta == math.inf
-        linear = not plain and unshared and has_linear_certificate(reading, *key)
+        linear = not plain and unshared and has_linear_certificate(workspace, *key)
         if not (plain or linear or worst is None) and has_rays(reading, *key) and self._ray_limit(j):
             if key not in self._rays:
-                self._rays[key] = Rays(workspace, self._cuts, j, duty)
+                self._rays[key] = Rays(workspace, self._cuts, j, safeguard)
             rays = self._rays[key]
-            if rays.rise(worst) <= duty.allowance.value + case.allowed / (
-                2 * duty.unit * len(case.protected.followers)
+            if rays.rise(worst) <= safeguard.allowance.value + case.allowed / (
+                2 * safeguard.unit * len(case.protected.followers)
             ):
                 return False  # another follower is at fault
             if rays.count < self._ray_limit(j) and rays.cut(worst):
                 return True
         self._certified.add(key)
-        self._exact(key, plain, linear)(workspace, j).write(duty)
+        self._exact(key, plain, linear)(workspace, j).write(safeguard)
         return True
 
     def _exact(self, key: tuple[Protected, int], plain: bool, linear: bool) -> type[Formulation]:
         if plain or linear:
             return AdversaryKKT if plain else PriceCertificate
         quadratic = self._reading.programs[key[1]].smooth.squares and has_rays(self._reading, *key)
-        return TiltedFollower if quadratic else ConvexAdversaryKKT
+        return TiltedFollower if quadratic else AdversaryKKT
 
     def _ray_limit(self, j: int) -> int:
         """Per row. Cuts can creep, and a small follower's exact conditions are quick to solve."""
@@ -138,16 +138,18 @@ class _Generation(Expansion):
             return _RAYS
         return _FEW_RAYS if program.smooth.squares else 0
 
-    def _against_integers(self, iterate: Iterate, case: WorstCase, j: int, duty: Duty) -> bool:
+    def _against_integers(self, iterate: Iterate, case: WorstCase, j: int, safeguard: Safeguard) -> bool:
         responses, follower = self._responses[j], self._reading.problem.followers[j]
         if case.margin == -math.inf:
             raise UnsupportedModelError(
-                f"Near-optimal responses can break {duty.subject} without limit. Bound the follower's variables."
+                f"Near-optimal responses can break {safeguard.subject} without limit. Bound the follower's variables."
             )
         if case.point is None or iterate.inspection is None:
             return False
         worst, examiner = case.point[follower.columns], iterate.inspection.examiner(j)
-        return self._add_until_broken(responses.robustness_cuts(duty, worst, case.margin, examiner), duty.subject)
+        return self._add_until_broken(
+            responses.robustness_cuts(safeguard, worst, case.margin, examiner), safeguard.subject
+        )
 
     def _add_until_broken(self, rounds: Iterable[Iterable[list[Option]]], subject: str) -> bool:
         return any(self._add(cuts, subject) for cuts in rounds)

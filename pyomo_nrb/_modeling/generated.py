@@ -34,7 +34,9 @@ class Record:
     caveats: list[str] = field(default_factory=list)
     """Why the reformulation's optimum may not be the true one."""
     points: dict[str, list[Any]] = field(default_factory=dict)
-    """By convex follower: its variables, then the auxiliary ones of its KKT conditions."""
+    """By follower: its variables, then the auxiliary ones of its KKT conditions."""
+    strengthened: list[str] = field(default_factory=list)
+    """The followers that have their duality rows."""
     stand_ins: Any = field(default_factory=ComponentMap)
     """By constraint or objective: the variable that takes the place of its nonlinear term."""
 

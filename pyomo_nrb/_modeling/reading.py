@@ -76,18 +76,9 @@ class Reading:
 
     def is_plain(self, j: int) -> bool:
         """Whether the arrays hold all that follower j's adversaries need, as when only its multipliers are used."""
-        return j not in self._curved
-
-    @cached_property
-    def _curved(self) -> set[int]:
-        found = set()
-        for j, program in self.programs.items():
-            guarded = (self.constraints[p.row] for p in self.problem.protected if j in p.followers)
-            rows = set(map(id, (program.objective, *(row.source for row in program.rows), *guarded)))
-            inside = (v for term, component in self.terms if id(component) in rows for v in variables_in(term))
-            if program.integer.any() or any(id(v) in program.rules.positions for v in inside):
-                found.add(j)
-        return found
+        problem, follower = self.problem, self.problem.followers[j]
+        guarded = (Protected(p.row, p.side, (j,)) for p in problem.protected if j in p.followers)
+        return follower.linear or (problem.has_fixed_cost(follower) and all(map(problem.is_linear_in, guarded)))
 
     def body(self, protected: Protected) -> Any:
         """The expression that a protected row keeps down."""

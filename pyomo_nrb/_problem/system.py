@@ -78,15 +78,20 @@ class Dual:
     free: Mask
     target: Vector
 
+    def with_rows(self, own: Sparse, free: bool) -> Dual:
+        rows = sparse.csr_array(sparse.vstack([self.own, own]))
+        return Dual(rows, np.append(self.free, np.full(own.shape[0], free)), self.target)
+
+    def adversary(self, direction: Vector, near_optimal: bool) -> Dual:
+        """Of maximising `direction @ z` instead: the paper's alpha, and with `near_optimal` its beta, for a last row
+        that holds the cost."""
+        dual = self.with_rows(sparse.csr_array(-self.target[None, :]), free=False) if near_optimal else self
+        return Dual(dual.own, dual.free, direction)
+
 
 def follower_dual(system: System, follower: Follower) -> Dual:
     return Dual(own_part(system, follower), system.equality, -follower.cost)
 
 
 def adversary_dual(system: System, follower: Follower, direction: Vector) -> Dual:
-    """The paper's (alpha, beta). With an infinite delta there is no near-optimality row, and so no beta."""
-    own = own_part(system, follower)
-    if follower.delta == np.inf:
-        return Dual(own, system.equality, direction)
-    own = sparse.csr_array(sparse.vstack([own, sparse.csr_array(follower.cost[None, :])]))
-    return Dual(own, np.append(system.equality, False), direction)
+    return follower_dual(system, follower).adversary(direction, near_optimal=follower.delta != np.inf)

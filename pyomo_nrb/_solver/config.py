@@ -14,7 +14,7 @@ from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.reformulation.solver_choice import ENCODINGS
 from pyomo_nrb._methods.task import Task, has_external_options
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._transformations.workspace import declare_shared_options
+from pyomo_nrb._transformations.settings import declare_shared_options
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {
     "auto": auto.solve,

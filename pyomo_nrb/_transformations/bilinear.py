@@ -2,52 +2,91 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-from pyomo.core import Constraint, quicksum
+from pyomo.core import Any as AnySet
+from pyomo.core import Constraint, Var, quicksum
 
-from pyomo_nrb._problem.system import adversary_dual, leader_part
-from pyomo_nrb._transformations.conditions import dual_bounds, write_dual
-from pyomo_nrb._transformations.convex.prices import BestCertificate
-from pyomo_nrb._transformations.robustness import Duty, Formulation
-from pyomo_nrb._transformations.workspace import combine, row_sums
+from pyomo_nrb._modeling.convex.function import is_number, times
+from pyomo_nrb._modeling.expressions import range_of
+from pyomo_nrb._transformations.adversary import NEAR_OPTIMAL, Formulation, Safeguard
+from pyomo_nrb._transformations.conditions import Conditions, new_point
+from pyomo_nrb._transformations.prices import PriceCertificate, has_linear_certificate
+from pyomo_nrb._transformations.ranges import dual_bounds
+from pyomo_nrb._transformations.statement import Statement
+
+_MAGNIFIED = 16.0  # a solver's tolerance on a curved constraint is absolute, so larger multipliers are more exact
 
 
 class Bilinear(Formulation):
-    """`alpha @ p + beta * (o + delta) <= H v + allowance`, with p = b - A x and o = d v as variables.
+    """`multipliers @ limits <= H v + allowance`, with one variable for each limit that the leader moves.
 
-    That makes one product per follower row that depends on the leader, and one more.
+    For a plain follower that is one product per such row, and one more. A curved one gets its conic dual, or failing
+    that Wolfe's.
     """
 
     name = "nrb.dual_bilinear"
-    general = BestCertificate
     wants_bounds = True  # spatial branching may never end on unbounded factors
 
-    def write(self, duty: Duty) -> None:
-        workspace, follower = self.workspace, self.follower
-        dual = adversary_dual(self.system, follower, duty.direction)
-        bounds = dual_bounds(workspace, dual, np.ones(len(self.labels), dtype=bool), duty.subject)
-        multipliers = write_dual(workspace, duty.block, dual, self.labels, follower.columns, bounds)
-        terms = [multiplier * limit for multiplier, limit in zip(multipliers, self._limits, strict=True)]
+    def write(self, safeguard: Safeguard) -> None:
+        workspace = self.workspace
+        if self.plain:
+            self._write_plain(safeguard)
+        elif workspace.settings.linear_certificate and has_linear_certificate(workspace, safeguard.protected, self.j):
+            PriceCertificate(workspace, self.j).write(safeguard)
+        else:
+            adversary = self.adversary(safeguard, conic=True)
+            self.write_conic(safeguard, adversary, {}, self.normalised(adversary))
+
+    def _write_plain(self, safeguard: Safeguard) -> None:
+        """Delta has a term of its own, where a Param stays mutable."""
+        workspace, adversary = self.workspace, self.adversary(safeguard, delta=0.0)
+        conditions = Conditions(workspace, safeguard.block, adversary)
+        conditions.write_dual(dual_bounds(workspace, adversary.dual, safeguard.subject), drifting=True)
+        limits = map(self._shared, adversary.labels, adversary.limits)
+        terms = [multiplier * limit for multiplier, limit in zip(conditions.multipliers, limits, strict=True)]
         if self.has_tolerance:
-            terms.append(workspace.delta(self.j) * multipliers[-1])
-        at_optimum = combine(duty.direction, self._response)
-        duty.block.certificate = Constraint(expr=quicksum(terms) <= at_optimum + duty.allowance)
+            terms.append(workspace.delta(self.j) * conditions.multipliers[-1])
+        safeguard.block.certificate = Constraint(expr=quicksum(terms) <= self.ceiling(safeguard))
 
-    @cached_property
-    def _response(self) -> list[Any]:
-        return [self.workspace.columns[column] for column in self.follower.columns]
+    def write_conic(
+        self, safeguard: Safeguard, adversary: Statement, fixed: Mapping[int, float], normalised: list[int] | None
+    ) -> None:
+        block, conic = safeguard.block, not adversary.curved_rows
+        point = () if conic else new_point(block, "response", adversary, own=True)
+        conditions = Conditions(self.workspace, block, adversary, point)
+        if not fixed and not adversary.is_polyhedral:
+            conditions.weight = _MAGNIFIED
+        conditions.write_dual(fixed=fixed, normalised=normalised)
+        self.limit_price_of_delta(safeguard, conditions)
+        if conic:
+            constants = adversary.limits + [entry.constant for entry in conditions.entries]
+            limits = list(map(self._bounded, conditions.labels, constants))
+        else:
+            limits = conditions.rooms + list(map(conditions.at, conditions.entries))
+        value = quicksum(times(w, limit) for w, limit in zip(conditions.multipliers, limits, strict=True))
+        block.ceiling = Var()
+        block.ceiling_definition = Constraint(expr=block.ceiling == self.ceiling(safeguard))
+        reached = block.ceiling if conic else block.ceiling + conditions.at(adversary.cost)
+        block.certificate = Constraint(expr=value <= conditions.weight * reached)
 
-    @cached_property
-    def _limits(self) -> list[Any]:
-        """The adversary's right-hand sides without delta."""
-        workspace, system, follower = self.workspace, self.system, self.follower
-        leader = leader_part(system, follower)
-        expressions = [
-            limit - total
-            for limit, total in zip(system.limits.tolist(), row_sums(leader, workspace.columns), strict=True)
-        ]
-        expressions += [combine(follower.cost, self._response)] * self.has_tolerance
-        return [self.shared_limit(label, limit) for label, limit in zip(self.labels, expressions, strict=True)]
+    def _shared(self, label: str, expression: Any) -> Any:
+        """A right-hand side as one variable, which all of this follower's certificates share; or as its number."""
+        workspace, block = self.workspace, self.workspace.root.optimality[self.follower.name]
+        if is_number(expression):
+            return expression
+        if block.component("limit") is None:
+            workspace.add(block, "limit", Var(AnySet, dense=False))
+            workspace.add(block, "limit_definition", Constraint(AnySet))
+        if label not in block.limit:
+            block.limit_definition[label] = block.limit[label] == expression
+        return block.limit[label]
+
+    def _bounded(self, label: str, expression: Any) -> Any:
+        limit = self._shared(label, expression)
+        if not is_number(limit):
+            if label == NEAR_OPTIMAL and self.statement.is_priced:  # the dual objective's own range is unbounded
+                expression = self.statement.cost.at(self.workspace.record.points[self.follower.name]) + self.delta
+            limit.bounds = range_of(expression)
+        return limit

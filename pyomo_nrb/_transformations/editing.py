@@ -15,7 +15,8 @@ from pyomo_nrb._engines.stopping import checkpoint, stoppable
 from pyomo_nrb._modeling.cloning import hushed
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.shortcuts import without_collection
-from pyomo_nrb._transformations.workspace import Settings, Workspace
+from pyomo_nrb._transformations.settings import Settings
+from pyomo_nrb._transformations.workspace import Workspace
 
 logger = logging.getLogger(__name__)
 

@@ -15,16 +15,16 @@ from pyomo_nrb._errors import OptionError
 from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._modeling.generated import GeneratedBlock
 from pyomo_nrb._options import configure
+from pyomo_nrb._transformations.adversary import Formulation
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
 from pyomo_nrb._transformations.bilinear import Bilinear
-from pyomo_nrb._transformations.convex.products import linearise_terms
 from pyomo_nrb._transformations.disjunctive import Disjunctive
 from pyomo_nrb._transformations.editing import all_or_nothing, edit, remember_logic
 from pyomo_nrb._transformations.indicator import encode
-from pyomo_nrb._transformations.kkt import add_optimality
 from pyomo_nrb._transformations.precision import with_moderate_bounds
-from pyomo_nrb._transformations.robustness import Formulation, add_robustness
-from pyomo_nrb._transformations.workspace import Settings, Workspace, declare_shared_options, positive_number
+from pyomo_nrb._transformations.robustness import add_optimistic, add_robustness
+from pyomo_nrb._transformations.settings import Settings, declare_shared_options, positive_number
+from pyomo_nrb._transformations.workspace import Workspace
 
 
 def _targets(model: Any, targets: Any) -> list[Any]:
@@ -83,9 +83,7 @@ class _Reformulation(Transformation):
             if caveat:
                 workspace.caveat(caveat)
             if self.formulation is None:
-                for j in sorted(followers):
-                    add_optimality(workspace, j)
-                linearise_terms(workspace)
+                add_optimistic(workspace, sorted(followers))
             else:
                 add_robustness(workspace, self.formulation, sorted(followers))
 

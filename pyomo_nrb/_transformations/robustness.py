@@ -7,93 +7,32 @@ than its allowance. Followers are thus handled one at a time, and their worst ca
 
 from __future__ import annotations
 
-import abc
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from pyomo.core import Any as AnySet
 from pyomo.core import Block, Constraint, Objective, Var
 
 from pyomo_nrb._errors import ModelError
-from pyomo_nrb._formulations.bounds import binding_part
+from pyomo_nrb._formulations.typical import typical_size
+from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.convex.sizes import unit_of
-from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Problem, Protected
-from pyomo_nrb._problem.system import System
-from pyomo_nrb._transformations.conditions import NEAR_OPTIMAL
-from pyomo_nrb._transformations.convex.products import linearise_terms
+from pyomo_nrb._transformations.adversary import Formulation, Safeguard, direction_of
 from pyomo_nrb._transformations.kkt import add_optimality
-from pyomo_nrb._transformations.workspace import Workspace, combine
+from pyomo_nrb._transformations.linearising import linearise_terms
+from pyomo_nrb._transformations.strengthening import strengthen
+from pyomo_nrb._transformations.sums import combine
+from pyomo_nrb._transformations.workspace import Workspace
 
 
-@dataclass(frozen=True, eq=False)
-class Duty:
-    """On `block`, keep `direction @ (z - v) <= allowance` for every near-optimal z."""
-
-    block: Any
-    direction: Vector
-    allowance: Any
-    protected: Protected
-    subject: str
-    unit: float
-    """Of `direction` and `allowance`, in the row's own units."""
-
-
-class Formulation(abc.ABC):
-    """Protects rows against one follower."""
-
-    name: ClassVar[str]
-    general: ClassVar[type[Formulation]]
-    """Takes its place against a follower that the arrays do not hold."""
-    enumerates: ClassVar[bool] = False
-    """Whether each row that can be dropped saves many vertices."""
-    wants_bounds: ClassVar[bool] = False
-    """Whether bounds are worth deriving even where no big-M needs them."""
-
-    def __init__(self, workspace: Workspace, j: int) -> None:
-        self.workspace, self.j = workspace, j
-        self.follower = workspace.problem.followers[j]
-
-    @cached_property
-    def system(self) -> System:
-        """The follower's constraints, less those that an adversary provably never meets."""
-        workspace, system = self.workspace, self.workspace.system(self.j)
-        if not (workspace.settings.derive_bounds or self.enumerates):
-            return system
-        return binding_part(workspace.problem, self.j, system, workspace.clock)
-
-    @cached_property
-    def has_tolerance(self) -> bool:
-        """Whether there is a near-optimality row."""
-        return self.follower.delta != float("inf")
-
-    @cached_property
-    def labels(self) -> tuple[str, ...]:
-        """Of the adversary's rows."""
-        return self.system.labels + (NEAR_OPTIMAL,) * self.has_tolerance
-
-    def shared_limit(self, label: str, expression: Any) -> Any:
-        """A right-hand side as one variable, which all of this follower's certificates share; or as its number."""
-        workspace, block = self.workspace, self.workspace.root.optimality[self.follower.name]
-        if isinstance(expression, (int, float)):
-            return expression
-        if block.component("limit") is None:
-            workspace.add(block, "limit", Var(AnySet, dense=False))
-            workspace.add(block, "limit_definition", Constraint(AnySet))
-        if label not in block.limit:
-            block.limit_definition[label] = block.limit[label] == expression
-        return block.limit[label]
-
-    def check(self, protected: Protected) -> None:
-        """Refuse a row that it cannot protect."""
-        if self.j in self.workspace.reading.programs:
-            self.workspace.reading.direction(protected, self.j)
-
-    @abc.abstractmethod
-    def write(self, duty: Duty) -> None: ...
+def add_optimistic(workspace: Workspace, followers: list[int]) -> None:
+    """Their KKT conditions, with what strong duality adds to them."""
+    for j in followers:
+        add_optimality(workspace, j)
+    strengthen(workspace, followers)
+    linearise_terms(workspace)
 
 
 def add_robustness(
@@ -114,22 +53,21 @@ def add_robustness(
                 f"Follower '{name}' was already transformed by {earlier}. Apply {kind.name} to a "
                 "fresh copy of the original model, for instance with create_using()."
             )
-        add_optimality(workspace, j)
-    linearise_terms(workspace)
+    add_optimistic(workspace, followers)
     for j in followers:
         if problem.followers[j].delta in (None, float("inf")):
             workspace.frozen_delta(j)
         if problem.epigraph is not None and j in problem.epigraph.followers:
             replace_objective(workspace, problem.epigraph)
-        formulation = (kind if workspace.reading.is_plain(j) else kind.general)(workspace, j)
-        for protected in problem.protected if j in workspace.reading.programs else ():
+        formulation = kind(workspace, j)
+        for protected in () if formulation.plain else problem.protected:
             if j in protected.followers:
                 formulation.check(protected)
         for protected in rows:
-            duty = new_duty(workspace, protected, j) if j in protected.followers else None
-            if duty is not None:
-                formulation.write(duty)
-    if not workspace.settings.primal_rows and not workspace.reading.programs:
+            safeguard = new_safeguard(workspace, protected, j) if j in protected.followers else None
+            if safeguard is not None:
+                formulation.write(safeguard)
+    if not workspace.settings.primal_rows and workspace.all_linear:
         _drop_primal_rows(workspace)
 
 
@@ -151,23 +89,27 @@ def _label(problem: Problem, protected: Protected) -> str:
     return problem.label(problem.width + protected.row, protected.side)
 
 
-def new_duty(workspace: Workspace, protected: Protected, j: int) -> Duty | None:
-    """None if follower j has its duty to this row already."""
+def new_safeguard(workspace: Workspace, protected: Protected, j: int) -> Safeguard | None:
+    """None if follower j has its safeguard for this row already."""
     row, follower = _row_block(workspace, protected), workspace.problem.followers[j]
     if follower.name in row.against:
         return None
     block = workspace.new_block(row.against, follower.name, workspace.reading.followers[j])
-    direction = workspace.problem.inequality(protected)[0][follower.columns]
+    direction, unit = workspace.once(_in_units, protected, j)
     subject = f"'{row.index()}' (follower '{follower.name}')"
-    unit = _unit(workspace, protected, j)
-    return Duty(block, direction / unit, row.allowance[follower.name], protected, subject, unit)
+    return Safeguard(block, direction, row.allowance[follower.name], protected, subject, unit)
 
 
-def _unit(workspace: Workspace, protected: Protected, j: int) -> float:
-    reading = workspace.reading
-    if reading.is_plain(j) or reading.programs[j].integer.any():
-        return 1.0
-    return unit_of(reading.direction(protected, j), reading.programs[j].box)
+def _in_units(workspace: Workspace, protected: Protected, j: int) -> tuple[Function, float]:
+    """Follower j's part of the row, and the unit that it is in."""
+    reading, direction = workspace.reading, direction_of(workspace, protected, j)
+    if reading.is_plain(j) or workspace.problem.step[workspace.problem.followers[j].columns].any():
+        return direction, 1.0
+    if direction.has_numeric_slopes:
+        unit = typical_size(list(direction.linear.values()))
+    else:
+        unit = unit_of(direction, reading.programs[j].box)
+    return direction * (1 / unit), unit
 
 
 def _row_block(workspace: Workspace, protected: Protected) -> Any:
@@ -176,11 +118,11 @@ def _row_block(workspace: Workspace, protected: Protected) -> Any:
     if label not in rows:
         block = workspace.new_block(rows, label, workspace.reading.constraints[protected.row])
         # Nonnegative allowances state the row at the optimal response too: the paper's primal inequality.
-        stated = workspace.settings.primal_rows or protected == problem.epigraph or workspace.reading.programs
+        stated = workspace.settings.primal_rows or protected == problem.epigraph or not workspace.all_linear
         least = 0 if stated else None
         block.allowance = Var([problem.followers[j].name for j in protected.followers], bounds=(least, None))
         normal, limit = problem.inequality(protected)
-        units = [_unit(workspace, protected, j) for j in protected.followers]
+        units = [workspace.once(_in_units, protected, j)[1] for j in protected.followers]
         finest, rises = min(1.0, *units), combine(np.array(units), list(block.allowance.values()))
         block.fits = Constraint(expr=(workspace.dot(normal) + rises) / finest <= limit / finest)
         block.against = Block(AnySet)

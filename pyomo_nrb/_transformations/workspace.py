@@ -1,71 +1,34 @@
-"""The output block of the transformations, and the means to write arrays into it as Pyomo components."""
+"""The output block of the transformations, and changes to the model that can be taken back."""
 
 from __future__ import annotations
 
 import copy
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.common.config import Bool, ConfigValue, PositiveInt
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnySet
-from pyomo.core import Block, Constraint, Param, Var, quicksum
+from pyomo.core import Block, Constraint, Param, Var
 from pyomo.core.expr.numvalue import is_constant
 
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._engines.stopping import checkpoint
-from pyomo_nrb._engines.vertices import VERTEX_LIMIT
 from pyomo_nrb._errors import ModelError
-from pyomo_nrb._formulations.bounds import Bound, Extent
+from pyomo_nrb._formulations.bounds import Extent
 from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.generated import GeneratedBlock
 from pyomo_nrb._modeling.guards import add_guard
 from pyomo_nrb._modeling.reading import Reading
-from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Sparse, Vector
+from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.system import System, system_of
 from pyomo_nrb._transformations.readiness import ChangedData, OpenDisjunctions
+from pyomo_nrb._transformations.settings import Settings
+from pyomo_nrb._transformations.sums import combine
 
-UNDERIVED = Bound(math.inf, "derive_bounds is off")
-_REMEDIES = {
-    "slack": "bound the variables in it, pass slack_bound=, or use nrb.indicator or SolverFactory(nrb)",
-    "multiplier": "pass multiplier_bound=, or use nrb.indicator or SolverFactory(nrb)",
-}
-
-
-@dataclass(frozen=True)
-class Settings:
-    derive_bounds: bool = True
-    slack_bound: float | None = None
-    multiplier_bound: float | None = None
-    vertex_limit: int = VERTEX_LIMIT
-    primal_rows: bool = True
-    strong_duality: bool = False
-    linear_certificate: bool = True
-    margin: float = tolerances.MARGIN
-    epsilon: float | None = None
-    relaxed: bool = False
-    """Whether to start from a relaxation, with a margin of zero, where no closed form is exact."""
-
-
-def positive_number(value: Any) -> float:
-    if not 0 < float(value) < math.inf:
-        raise ValueError("expected a positive, finite number")
-    return float(value)
-
-
-def declare_shared_options(config: Any) -> None:
-    """The settings that the transformations and the solver both take."""
-    config.declare("vertex_limit", ConfigValue(VERTEX_LIMIT, PositiveInt, "The most vertices of one polyhedron."))
-    config.declare("primal_rows", ConfigValue(True, Bool, "Also state protected rows at the optimal response."))
-    config.declare("strong_duality", ConfigValue(False, Bool, "Add the strong-duality inequality."))
-    config.declare("margin", ConfigValue(tolerances.MARGIN, positive_number, "By how much a strict inequality holds."))
+_Made = TypeVar("_Made")
 
 
 class Workspace:
@@ -86,7 +49,7 @@ class Workspace:
         self.integral: set[int] = set()
         """The ids of continuous variables that take integer values alone."""
         self._undo = undo
-        self._systems: dict[int, System] = {}
+        self._made: dict[Hashable, Any] = {}
         earlier = [block for block in reading.generated if block.parent_block() is reading.model]
         self.root = earlier[0] if earlier else self._new_root(watched)
         self.record = self.root.record
@@ -112,14 +75,23 @@ class Workspace:
         return {id(variable): j for j, variable in enumerate(self.reading.variables)}
 
     @cached_property
+    def all_linear(self) -> bool:
+        """Whether every follower is a plain linear program."""
+        return all(follower.linear for follower in self.problem.followers)
+
+    @cached_property
     def extent(self) -> Extent:
         return Extent(self.problem, self.clock)
 
+    def once(self, make: Callable[..., _Made], *arguments: Hashable) -> _Made:
+        """`make(self, *arguments)`, which is called the first time only."""
+        if (make, arguments) not in self._made:
+            self._made[make, arguments] = make(self, *arguments)
+        made: _Made = self._made[make, arguments]
+        return made
+
     def system(self, j: int) -> System:
-        if j not in self._systems:
-            system = self._systems[j] = system_of(self.problem, self.problem.followers[j])
-            self.record.sources.update(zip(system.labels, map(self.reading.source, system.quantities), strict=True))
-        return self._systems[j]
+        return self.once(_system, j)
 
     def add(self, block: Any, name: str, component: Any) -> Any:
         self.clock.remaining()
@@ -127,7 +99,7 @@ class Workspace:
         self._undo.callback(block.del_component, component)
         return component
 
-    def new_block(self, container: Any, label: str, source: Any) -> Any:
+    def new_block(self, container: Any, label: Any, source: Any) -> Any:
         self.clock.remaining()
         self.record.sources[label] = source
         block = container[label]
@@ -184,44 +156,6 @@ class Workspace:
         elif not relation:
             container[index] = self.root.zero >= 1
 
-    def bounded_variables(
-        self, block: Any, kind: str, labels: Sequence[str], bounds: Sequence[Bound]
-    ) -> dict[str, Any]:
-        """Nonnegative slacks or multipliers, for use in disjunctions.
-
-        Pyomo's errors quote the name of a variable that lacks a bound, so such a name says what to do.
-        """
-        supplied = getattr(self.settings, f"{kind}_bound")
-        lacks = [bound.value == math.inf and supplied is None for bound in bounds]
-        lacking = [label for label, lack in zip(labels, lacks, strict=True) if lack]
-        usual = Var([label for label, lack in zip(labels, lacks, strict=True) if not lack], bounds=(0, None))
-        block.add_component(kind, usual)
-        unbounded = Var(lacking, bounds=(0, None))
-        if lacking:
-            block.add_component(f"{kind} without a proven bound: {_REMEDIES[kind]}", unbounded)
-        variables = {}
-        for label, bound in zip(labels, bounds, strict=True):
-            variable = variables[label] = usual[label] if label in usual else unbounded[label]
-            description = f"the {kind} of '{label}'"
-            if bound.value < math.inf:
-                variable.setub(rounded_up(bound.value))
-            elif supplied is not None:
-                variable.setub(supplied)
-                self.record.supplied.append(f"{description} <= {supplied:g}")
-            else:
-                self.record.obstacles[variable] = f"no bound on {description}, as {bound.obstacle}: {_REMEDIES[kind]}"
-        return variables
-
-    def restrict(self, disjunct: Any, name: str, relation: Any, variables: Iterable[Any]) -> None:
-        """Give a disjunct its constraint. `gdp.bigm` quotes the name if one of `variables` has no bound."""
-        self.clock.remaining()
-        for variable in variables:
-            obstacle = self.record.obstacles.get(variable)
-            if obstacle is not None:
-                name = obstacle.replace("'", "")
-                self.record.unbounded[obstacle] = None
-        disjunct.add_component(name, Constraint(expr=relation))
-
     def _new_root(self, watched: bool) -> Any:
         model = self.reading.model
         root = self.add(model, unique_component_name(model, "nrb_reformulation"), GeneratedBlock())
@@ -248,23 +182,10 @@ class Workspace:
         return root
 
 
+def _system(workspace: Workspace, j: int) -> System:
+    return system_of(workspace.problem, workspace.problem.followers[j])
+
+
 def _copied(part: Any) -> Any:
     """`copy.copy` of a ComponentMap may share its entries."""
     return ComponentMap(part.items()) if isinstance(part, ComponentMap) else copy.copy(part)
-
-
-def rounded_up(bound: float) -> float:
-    """Three digits, and clear of the true maximum: a bound within a solver's tolerance of it invites trouble."""
-    return float(f"{1.01 * max(0.0, bound):.3g}")
-
-
-def combine(coefficients: Vector, terms: Sequence[Any]) -> Any:
-    return quicksum(float(coefficients[j]) * terms[j] for j in np.flatnonzero(coefficients).tolist())
-
-
-def row_sums(matrix: Sparse, terms: Sequence[Any]) -> Iterator[Any]:
-    """`matrix @ terms`, a row at a time."""
-    data, indices, starts = matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()
-    for row in range(matrix.shape[0]):
-        checkpoint()
-        yield quicksum(data[k] * terms[indices[k]] for k in range(starts[row], starts[row + 1]) if data[k])

@@ -21,7 +21,7 @@ from pyomo_nrb._methods.reformulation.single_level import Iterate, SingleLevel
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.status import Status
-from pyomo_nrb._transformations.robustness import Formulation
+from pyomo_nrb._transformations.adversary import Formulation
 
 _BRIEF = 1.5  # seconds
 _WIDEST = 0.05  # margin

@@ -9,8 +9,8 @@ from pyomo_nrb._backends.external import Ending
 from pyomo_nrb._methods.reformulation.single_level import Iterate, SingleLevel
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Protected
-from pyomo_nrb._transformations.convex.prices import PriceCertificate, has_linear_certificate
-from pyomo_nrb._transformations.robustness import new_duty
+from pyomo_nrb._transformations.prices import PriceCertificate, has_linear_certificate
+from pyomo_nrb._transformations.robustness import new_safeguard
 
 _ROUNDS = 5
 
@@ -36,12 +36,12 @@ def padded(optimistic: SingleLevel, iterate: Iterate) -> Iterator[Iterate]:
 def _share_out(optimistic: SingleLevel, protected: Protected, point: Vector) -> bool:
     """Against prices, split the row's slack evenly instead: a tie would survive any tightening."""
     workspace, reading = optimistic.workspace, optimistic.workspace.reading
-    if not all(j in reading.programs and has_linear_certificate(reading, protected, j) for j in protected.followers):
+    if not all(j in reading.programs and has_linear_certificate(workspace, protected, j) for j in protected.followers):
         return False
     normal, limit = reading.problem.inequality(protected)
     for j in protected.followers:
-        duty, columns = new_duty(workspace, protected, j), reading.problem.followers[j].columns
-        if duty is not None:
+        safeguard, columns = new_safeguard(workspace, protected, j), reading.problem.followers[j].columns
+        if safeguard is not None:
             share = normal[columns] @ point[columns] + (limit - normal @ point) / len(protected.followers)
-            PriceCertificate(workspace, j).write(duty, float(share))
+            PriceCertificate(workspace, j).write(safeguard, float(share))
     return True

@@ -20,8 +20,8 @@ from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Protected
-from pyomo_nrb._transformations.convex.cuts import Cuts, Option
-from pyomo_nrb._transformations.robustness import Duty
+from pyomo_nrb._transformations.adversary import Safeguard
+from pyomo_nrb._transformations.cuts import Cuts, Option
 from pyomo_nrb._transformations.workspace import Workspace
 
 _PARALLEL = 1e-7  # an interior-point method's error in a move along a constraint
@@ -36,16 +36,21 @@ def has_rays(reading: Reading, protected: Protected, j: int) -> bool:
 
 
 class Rays:
-    """The cuts for one duty of follower j."""
+    """The cuts for one safeguard of follower j."""
 
-    def __init__(self, workspace: Workspace, cuts: Cuts, j: int, duty: Duty) -> None:
+    def __init__(self, workspace: Workspace, cuts: Cuts, j: int, safeguard: Safeguard) -> None:
         reading = workspace.reading
-        self._workspace, self._cuts, self._duty, self._form = workspace, cuts, duty, reading.programs[j].smooth
+        self._workspace, self._cuts, self._safeguard, self._form = (
+            workspace,
+            cuts,
+            safeguard,
+            reading.programs[j].smooth,
+        )
         self._delta, self._direction = (
             reading.programs[j].delta or 0.0,
-            reading.direction(duty.protected, j) * (1 / duty.unit),
+            reading.direction(safeguard.protected, j) * (1 / safeguard.unit),
         )
-        duty.block.rate, duty.block.tangents = Var(AnySet, dense=False), ConstraintList()
+        safeguard.block.rate, safeguard.block.tangents = Var(AnySet, dense=False), ConstraintList()
         self._rate: Any = None
         """A variable above the tangents to delta / a, from `_nearest` on."""
         self._nearest = math.inf
@@ -56,7 +61,7 @@ class Rays:
 
     def cut(self, worst: Vector) -> bool:
         """Returns whether that cuts the current solution off."""
-        form, allowance, rise = self._form, self._duty.allowance, self.rise(worst)
+        form, allowance, rise = self._form, self._safeguard.allowance, self.rise(worst)
         move, options = np.round((worst - numbers(form.variables)) / rise, 12), []
         matrix = affine(form.lines, len(move))[0]
         rates, sizes = -(matrix @ move), abs(matrix) @ np.full(len(move), np.abs(move).max())
@@ -70,12 +75,13 @@ class Rays:
         self.count += 1
         sharper = self._add_tangents(rise)
         return (
-            self._cuts.require_one([*options, Option(_MAGNIFIED * (cost - self._rate))], self._duty.subject) or sharper
+            self._cuts.require_one([*options, Option(_MAGNIFIED * (cost - self._rate))], self._safeguard.subject)
+            or sharper
         )
 
     def _add_tangents(self, rise: float) -> bool:
         """Returns whether they lift the rate at the current solution."""
-        block, allowance, delta, points = self._duty.block, self._duty.allowance, self._delta, [rise]
+        block, allowance, delta, points = self._safeguard.block, self._safeguard.allowance, self._delta, [rise]
         if rise < self._nearest:
             points += (rise * _GRID).tolist()
             self._nearest, self._rate = min(points), block.rate[len(block.rate)]

@@ -24,8 +24,8 @@ from pyomo_nrb._modeling.walking import variables_in
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.system import Dual
-from pyomo_nrb._transformations.convex.cuts import Option
-from pyomo_nrb._transformations.robustness import Duty
+from pyomo_nrb._transformations.adversary import Safeguard
+from pyomo_nrb._transformations.cuts import Option
 
 _WORTHWHILE = 200  # combinations; where the projection is optional, a longer disjunction costs more than it saves
 
@@ -51,48 +51,50 @@ class Responses:
         if clear is not None:
             yield self._optimality(clear)
 
-    def robustness_cuts(self, duty: Duty, worst: Vector, margin: float, examiner: Any) -> Iterator[_Cuts]:
+    def robustness_cuts(self, safeguard: Safeguard, worst: Vector, margin: float, examiner: Any) -> Iterator[_Cuts]:
         """As `optimality_cuts`. `margin` is the row's, and is negative."""
-        direction = self._reading.direction(duty.protected, self._j)
+        direction = self._reading.direction(safeguard.protected, self._j)
         rise = float(dense(direction, len(worst)) @ (worst - numbers(self.program.variables)))
-        if rise <= duty.allowance.value:
+        if rise <= safeguard.allowance.value:
             return
-        cuts = list(self._robustness(duty, worst))
-        if self._continuous and self._combinations[duty.protected] is None and isinstance(examiner, Examiner):
+        cuts = list(self._robustness(safeguard, worst))
+        if self._continuous and self._combinations[safeguard.protected] is None and isinstance(examiner, Examiner):
             # A continuous part has spent all of delta, so the least change of price would dodge that cut.
-            allowed = max(duty.allowance.value, rise + margin)
+            allowed = max(safeguard.allowance.value, rise + margin)
             for share in (1e-1, 1e-3, 1e-5):
                 threat = examiner.cheapest(direction, allowed + max(share * (rise - allowed), tolerances.VERIFY / 2))
-                cuts += [] if threat is None else self._robustness(duty, threat)
+                cuts += [] if threat is None else self._robustness(safeguard, threat)
         yield iter(cuts)
-        yield self._at_this_decision(duty, worst)
+        yield self._at_this_decision(safeguard, worst)
         clear = examiner.clear_of_ties(direction) if isinstance(examiner, Examiner) else None
         if clear is not None:
-            yield self._robustness(duty, clear)
+            yield self._robustness(safeguard, clear)
 
     def _optimality(self, better: Vector) -> _Cuts:
         cost = self.program.cost
         yield from self._cuts(None, [(constant(cost.at(self.program.variables)) - cost, True)], better)
 
-    def _robustness(self, duty: Duty, threat: Vector) -> _Cuts:
+    def _robustness(self, safeguard: Safeguard, threat: Vector) -> _Cuts:
         variables, cost = self.program.variables, self.program.cost
         direction, delta = (
-            self._reading.direction(duty.protected, self._j),
+            self._reading.direction(safeguard.protected, self._j),
             self._reading.problem.followers[self._j].delta,
         )
-        tests = [(direction - constant(direction.at(variables) + duty.allowance), True)]
+        tests = [(direction - constant(direction.at(variables) + safeguard.allowance), True)]
         if delta != math.inf:
             tests.append((constant(cost.at(variables) + delta) - cost, False))
-        yield from self._cuts(duty.protected, tests, threat)
+        yield from self._cuts(safeguard.protected, tests, threat)
 
-    def _at_this_decision(self, duty: Duty | None, response: Vector) -> _Cuts:
+    def _at_this_decision(self, safeguard: Safeguard | None, response: Vector) -> _Cuts:
         """If the follower sees only integers of the leader's: they change, or the response stands as it is."""
-        function = self.program.cost * -1.0 if duty is None else self._reading.direction(duty.protected, self._j)
+        function = (
+            self.program.cost * -1.0 if safeguard is None else self._reading.direction(safeguard.protected, self._j)
+        )
         seen = self._leaders([*self._rooms, self.program.cost, function])
         if all(variable.is_integer() for variable in seen):
             changes = [Option(sign * (v - round(v.value)), strict=True) for v in seen for sign in (1, -1)]
             rise = self._at(function, response.tolist()) - function.at(self.program.variables)
-            yield [*changes, Option((0 if duty is None else duty.allowance) - rise)]
+            yield [*changes, Option((0 if safeguard is None else safeguard.allowance) - rise)]
 
     def _cuts(self, key: Any, tests: list[_Test], response: Vector) -> _Cuts:
         system = [(room, False) for room in self._rooms] + tests

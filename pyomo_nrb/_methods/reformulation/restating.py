@@ -24,7 +24,7 @@ from pyomo_nrb._modeling.extraction import read_copy, read_model
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Problem
-from pyomo_nrb._transformations.workspace import combine, row_sums
+from pyomo_nrb._transformations.sums import combine, row_sums
 
 
 class Restated:

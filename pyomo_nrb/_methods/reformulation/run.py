@@ -21,8 +21,8 @@ from pyomo_nrb._modeling.cloning import hushed
 from pyomo_nrb._oracles.deviation import unprotectable
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.status import Status
+from pyomo_nrb._transformations.adversary import Formulation
 from pyomo_nrb._transformations.bilinear import Bilinear
-from pyomo_nrb._transformations.robustness import Formulation
 
 STOPS = {Ending.TIME_LIMIT: Status.TIME_LIMIT, Ending.INTERRUPTED: Status.INTERRUPTED}
 

@@ -30,11 +30,14 @@ from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Protected
-from pyomo_nrb._transformations.convex.products import Products, linearise_terms
+from pyomo_nrb._transformations.adversary import Formulation
 from pyomo_nrb._transformations.indicator import Implication, encode
 from pyomo_nrb._transformations.kkt import add_optimality, open_follower
-from pyomo_nrb._transformations.robustness import Formulation, add_robustness, replace_objective
-from pyomo_nrb._transformations.workspace import Settings, Workspace
+from pyomo_nrb._transformations.linearising import linearise_terms
+from pyomo_nrb._transformations.products import Products
+from pyomo_nrb._transformations.robustness import add_robustness, replace_objective
+from pyomo_nrb._transformations.settings import Settings
+from pyomo_nrb._transformations.workspace import Workspace
 from pyomo_nrb._verification.findings import Check, WorstCase
 
 _NO_PRESOLVE = {"presolving/maxrounds": 0}

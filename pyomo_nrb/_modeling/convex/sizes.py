@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_nrb._formulations.typical import typical_size
 from pyomo_nrb._modeling.convex.box import Box
 from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._problem.problem import Follower, Problem
-
-_LEFT_ALONE = (-1, 4)  # exponents of 2
 
 
 def magnitudes(function: Function, box: Box) -> list[float]:
@@ -30,10 +29,7 @@ def magnitudes(function: Function, box: Box) -> list[float]:
 
 
 def unit_of(function: Function, box: Box) -> float:
-    """The power of 2 nearest to the median coefficient, which neither a penalty nor a loose bound moves far."""
-    sizes = sorted(magnitudes(function, box))
-    exponent = round(math.log2(sizes[(len(sizes) - 1) // 2])) if sizes else 0
-    return 1.0 if _LEFT_ALONE[0] <= exponent <= _LEFT_ALONE[1] else 2.0**exponent
+    return typical_size(magnitudes(function, box))
 
 
 def implied_ranges(problem: Problem, follower: Follower, sources: list[Any]) -> dict[int, tuple[float, float]]:

@@ -10,39 +10,41 @@ from __future__ import annotations
 import dataclasses
 
 from pyomo.core import Binary, Block, Constraint, Var, quicksum
+from scipy import sparse
 
-from pyomo_nrb._modeling.convex.function import Function, constant
+from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.expressions import range_of
-from pyomo_nrb._transformations.conditions import write_complementarity
-from pyomo_nrb._transformations.convex.adversary import ConvexFormulation
-from pyomo_nrb._transformations.convex.conditions import Conditions
-from pyomo_nrb._transformations.robustness import Duty
+from pyomo_nrb._transformations.adversary import Formulation, Safeguard
+from pyomo_nrb._transformations.conditions import Conditions
+from pyomo_nrb._transformations.disjunctions import write_complementarity
+from pyomo_nrb._transformations.sums import row_sums
 
 
-class TiltedFollower(ConvexFormulation):
+class TiltedFollower(Formulation):
     """In the move from the optimal response. The rows and the squares must have numeric slopes, and delta > 0."""
 
-    def write(self, duty: Duty) -> None:
-        workspace, block, record = self.workspace, duty.block, self.workspace.record
-        form = workspace.reading.programs[self.j].smooth
-        direction = workspace.reading.direction(duty.protected, self.j) * (1 / duty.unit)
-        block.move, block.tilt = Var(form.names), Var(bounds=(0, None))
+    def write(self, safeguard: Safeguard) -> None:
+        workspace, block, record = self.workspace, safeguard.block, self.workspace.record
+        statement, direction = self.statement, safeguard.direction
+        block.move, block.tilt = Var(statement.names), Var(bounds=(0, None))
         move = list(block.move.values())
-        for step, (lower, upper) in zip(move, map(range_of, form.variables), strict=True):
+        for step, (lower, upper) in zip(move, map(range_of, statement.variables), strict=True):
             step.bounds = lower - upper, upper - lower
-        rows = [
-            dataclasses.replace(r, room=Function(r.room.linear, record.slacks.get(r.label, 0.0))) for r in form.rows
-        ]
-        gradient = sum((Function(r.room.linear) * record.multipliers[r.label] for r in form.rows), constant(0.0))
-        squares = [Function(part.linear) for part in form.squares]
-        tilted = dataclasses.replace(form, cost=gradient - direction * block.tilt, squares=squares, rows=rows)
+        multipliers = [record.multipliers[label] for label in statement.labels]
+        gradient = Function(dict(enumerate(row_sums(sparse.csr_array(-statement.dual.own.T), multipliers))))
+        squares = [Function(part.linear) for part in statement.roots]
+        tilted = dataclasses.replace(
+            statement.with_cost(gradient - direction * block.tilt),
+            squares=[Function(part.linear) for part in statement.squares],
+            limits=[record.slacks.get(label, 0.0) for label in statement.labels],
+        )
         conditions = Conditions(workspace, block, tilted, move)
         conditions.write_dual()
         slacks = conditions.write_primal()
-        block.holds = Constraint(expr=direction.at(move) <= duty.allowance)
+        block.holds = Constraint(expr=direction.at(move) <= safeguard.allowance)
 
         block.outright, block.is_outright = Block(), Var(domain=Binary)
-        outright = Conditions(workspace, block.outright, dataclasses.replace(tilted, cost=direction * -1.0, squares=[]))
+        outright = Conditions(workspace, block.outright, tilted.with_goal(direction))
         outright.weight = block.is_outright
         outright.write_dual()
         pairs = {

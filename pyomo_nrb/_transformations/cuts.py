@@ -14,8 +14,9 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_nrb._modeling.walking import standard_form
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._transformations.convex.products import Products
-from pyomo_nrb._transformations.convex.ranges import maximum
+from pyomo_nrb._transformations.disjunctions import restrict
+from pyomo_nrb._transformations.products import Products
+from pyomo_nrb._transformations.ranges import maximum
 from pyomo_nrb._transformations.workspace import Workspace
 
 _LARGE = 100  # beyond this coefficient the margin grows, to stay clear of the tolerance on integers
@@ -70,7 +71,7 @@ class Cuts:
                 workspace.record.obstacles[shortfall] = (
                     f"no bound on a cut for {subject}, as {deepest.obstacle}: bound it"
                 )
-            workspace.restrict(block.option[i], "holds", shortfall >= 0, [shortfall])
+            restrict(workspace, block.option[i], "holds", shortfall >= 0, [shortfall])
         block.some_option = Disjunction(expr=list(block.option.values()))
         return breaks
 

@@ -1,1 +1,0 @@
-"""Reformulations of followers that are not plain linear programs."""
