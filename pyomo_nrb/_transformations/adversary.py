@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from pyomo.core import Constraint, quicksum
-from scipy import linalg
+from scipy import linalg, sparse
 
 from pyomo_nrb._formulations.bounds import binding_part
 from pyomo_nrb._modeling.convex.form import ConeRow, Row
@@ -24,6 +24,7 @@ from pyomo_nrb._problem.system import System
 from pyomo_nrb._transformations.conditions import Conditions
 from pyomo_nrb._transformations.kkt import optimal_cost
 from pyomo_nrb._transformations.statement import Statement, from_arrays, is_in_arrays, linear_function, statement_of
+from pyomo_nrb._transformations.sums import row_sums
 from pyomo_nrb._transformations.workspace import Workspace
 
 NEAR_OPTIMAL = "near-optimality"
@@ -95,6 +96,18 @@ class Formulation(abc.ABC):
         """In the statement's units."""
         return float(self.workspace.frozen_delta(self.j) / self.statement.unit)
 
+    @cached_property
+    def around_optimum(self) -> Statement:
+        """A quadratic follower's problem in the move z - v. Its multipliers give the gradient at v."""
+        statement, record = self.statement, self.workspace.record
+        multipliers = [record.multipliers[label] for label in statement.labels]
+        slopes = row_sums(sparse.csr_array(-statement.dual.own.T), multipliers)
+        return dataclasses.replace(
+            statement.with_cost(Function(dict(enumerate(slopes)))),
+            squares=[Function(part.linear) for part in statement.squares],
+            limits=[record.slacks.get(label, 0.0) for label in statement.labels],
+        )
+
     def adversary(self, safeguard: Safeguard, conic: bool = False, delta: float | None = None) -> Statement:
         """Its last row, or with `conic` and a quadratic cost its last cone, says that z is near-optimal."""
         workspace, goal, delta = self.workspace, safeguard.direction, self.delta if delta is None else delta
@@ -111,9 +124,7 @@ class Formulation(abc.ABC):
         else:
             limit = workspace.once(optimal_cost, self.j) + delta
         if conic and statement.is_bent and statement.extra_cost.is_affine and not statement.curved_rows:
-            entries = [constant(limit) - statement.cost, constant(1.0), *statement.roots]
-            cone = ConeRow(NEAR_OPTIMAL, Rotated(len(entries)), entries)
-            return dataclasses.replace(statement.with_goal(goal), cones=[*statement.cones, cone])
+            return in_level_cone(statement, goal, limit)
         extra = (statement.extra_cost + statement.bend) * -1.0
         if extra.is_constant and not (self.plain or statement.dual.target.any()):
             return statement.with_goal(goal)
@@ -146,6 +157,13 @@ class Formulation(abc.ABC):
     def ceiling(self, safeguard: Safeguard) -> Any:
         """What the follower's part of the row may rise to."""
         return safeguard.direction.at(self.statement.variables) + safeguard.allowance
+
+
+def in_level_cone(statement: Statement, goal: Function, limit: Any) -> Statement:
+    """Maximise `goal` while a quadratic cost stays within `limit`."""
+    entries = [constant(limit) - statement.cost, constant(1.0), *statement.roots]
+    cone = ConeRow(NEAR_OPTIMAL, Rotated(len(entries)), entries)
+    return dataclasses.replace(statement.with_goal(goal), cones=[*statement.cones, cone])
 
 
 def _unsquared(statement: Statement) -> Function:

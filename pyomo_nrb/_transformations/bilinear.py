@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from pyomo.core import Constraint, Var, quicksum
 
 from pyomo_nrb._modeling.convex.function import is_number, times
 from pyomo_nrb._modeling.expressions import range_of
-from pyomo_nrb._transformations.adversary import NEAR_OPTIMAL, Formulation, Safeguard
+from pyomo_nrb._transformations.adversary import NEAR_OPTIMAL, Formulation, Safeguard, in_level_cone
 from pyomo_nrb._transformations.conditions import Conditions, new_point
 from pyomo_nrb._transformations.prices import PriceCertificate, has_linear_certificate
 from pyomo_nrb._transformations.ranges import dual_bounds
@@ -35,6 +36,10 @@ class Bilinear(Formulation):
             self._write_plain(safeguard)
         elif workspace.settings.linear_certificate and has_linear_certificate(workspace, safeguard.protected, self.j):
             PriceCertificate(workspace, self.j).write(safeguard)
+        elif self.statement.hessian is not None and 0 < self.delta < math.inf:
+            # In the move from the optimal response no large terms cancel, which a global solver would not see.
+            adversary = in_level_cone(self.around_optimum, safeguard.direction, self.delta)
+            self.write_conic(safeguard, adversary, {}, self.normalised(adversary), safeguard.allowance)
         else:
             adversary = self.adversary(safeguard, conic=True)
             self.write_conic(safeguard, adversary, {}, self.normalised(adversary))
@@ -51,7 +56,12 @@ class Bilinear(Formulation):
         safeguard.block.certificate = Constraint(expr=quicksum(terms) <= self.ceiling(safeguard))
 
     def write_conic(
-        self, safeguard: Safeguard, adversary: Statement, fixed: Mapping[int, float], normalised: list[int] | None
+        self,
+        safeguard: Safeguard,
+        adversary: Statement,
+        fixed: Mapping[int, float],
+        normalised: list[int] | None,
+        ceiling: Any = None,
     ) -> None:
         block, conic = safeguard.block, not adversary.curved_rows
         point = () if conic else new_point(block, "response", adversary, own=True)
@@ -67,7 +77,9 @@ class Bilinear(Formulation):
             limits = conditions.rooms + list(map(conditions.at, conditions.entries))
         value = quicksum(times(w, limit) for w, limit in zip(conditions.multipliers, limits, strict=True))
         block.ceiling = Var()
-        block.ceiling_definition = Constraint(expr=block.ceiling == self.ceiling(safeguard))
+        block.ceiling_definition = Constraint(
+            expr=block.ceiling == (self.ceiling(safeguard) if ceiling is None else ceiling)
+        )
         reached = block.ceiling if conic else block.ceiling + conditions.at(adversary.cost)
         block.certificate = Constraint(expr=value <= conditions.weight * reached)
 

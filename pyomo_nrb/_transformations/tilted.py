@@ -7,17 +7,12 @@ the optimum, or if it maximises the row outright.
 
 from __future__ import annotations
 
-import dataclasses
-
 from pyomo.core import Binary, Block, Constraint, Var, quicksum
-from scipy import sparse
 
-from pyomo_nrb._modeling.convex.function import Function
 from pyomo_nrb._modeling.expressions import range_of
 from pyomo_nrb._transformations.adversary import Formulation, Safeguard
 from pyomo_nrb._transformations.conditions import Conditions
 from pyomo_nrb._transformations.disjunctions import write_complementarity
-from pyomo_nrb._transformations.sums import row_sums
 
 
 class TiltedFollower(Formulation):
@@ -25,19 +20,12 @@ class TiltedFollower(Formulation):
 
     def write(self, safeguard: Safeguard) -> None:
         workspace, block, record = self.workspace, safeguard.block, self.workspace.record
-        statement, direction = self.statement, safeguard.direction
+        statement, direction = self.around_optimum, safeguard.direction
         block.move, block.tilt = Var(statement.names), Var(bounds=(0, None))
         move = list(block.move.values())
         for step, (lower, upper) in zip(move, map(range_of, statement.variables), strict=True):
             step.bounds = lower - upper, upper - lower
-        multipliers = [record.multipliers[label] for label in statement.labels]
-        gradient = Function(dict(enumerate(row_sums(sparse.csr_array(-statement.dual.own.T), multipliers))))
-        squares = [Function(part.linear) for part in statement.roots]
-        tilted = dataclasses.replace(
-            statement.with_cost(gradient - direction * block.tilt),
-            squares=[Function(part.linear) for part in statement.squares],
-            limits=[record.slacks.get(label, 0.0) for label in statement.labels],
-        )
+        tilted, squares = statement.with_cost(statement.cost - direction * block.tilt), statement.roots
         conditions = Conditions(workspace, block, tilted, move)
         conditions.write_dual()
         slacks = conditions.write_primal()
