@@ -15,7 +15,7 @@ FAR = 1e7
 """A scaled limit beyond this costs digits even while it is slack, so it is left out until it matters."""
 _FINE = 2.0**-7  # entries within this factor of 1, and limits within its square, need no other units
 _RESIDUE = 1e-13
-_ABOVE_SMALLEST = 10  # an exponent of 2
+_NEAR = 10  # an exponent of 2
 
 
 def opened(limits: Vector) -> Vector:
@@ -27,7 +27,7 @@ def units_of(
 ) -> Vector:
     """Powers of 2, columns first, that bring the entries near 1, and the limits of the quantities in `places` too.
 
-    The user's own unit stays if it suits the smaller limits. Loose ones, however many, do not set the scale.
+    The user's own unit stays if it suits some of them. Loose ones, however many, do not set the scale.
     """
     (m, n), entries = shape, np.abs(entries)
     given = (limits != 0) & np.isfinite(limits)
@@ -53,8 +53,9 @@ def units_of(
     count, part = connected_components(sparse.csr_array((entries, linked, starts), (n + m, n + m)), directed=False)
     factors = -np.bincount(part[:n], exponents[:n], count) / np.maximum(np.bincount(part[:n], None, count), 1)
     logs, parts = np.log2(limits) - exponents[places], part[places]
+    suits = np.bincount(parts, np.abs(logs - factors[parts]) <= _NEAR, count) > 0
     logs, sizes = logs[np.lexsort((logs, parts))], np.bincount(parts, minlength=count)
     first, limited = (np.cumsum(sizes) - sizes)[sizes > 0], sizes > 0
-    largest = np.minimum(logs[first + (sizes[limited] - 1) // 2], logs[first] + _ABOVE_SMALLEST)
+    largest = np.minimum(logs[first + (sizes[limited] - 1) // 2], logs[first] + np.where(suits[limited], np.inf, _NEAR))
     factors[limited] = np.minimum(np.maximum(factors[limited], logs[first]), largest)
     return np.exp2(np.round(exponents + factors[part]))

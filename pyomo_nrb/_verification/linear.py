@@ -66,20 +66,24 @@ class _Group:
         self._lefts, self._tops, self._costs = lefts, n + tops, n + tops[1:] - 1
         self._spans = [slice(a, b) for a, b in zip(lefts.tolist(), lefts[1:].tolist(), strict=False)]
         self._down, self._up = np.full(n + m, -math.inf), np.full(n + m, math.inf)
-        parts = []
+        parts, tight = [], np.zeros(n + m)
         for k, (j, follower) in enumerate(zip(chosen, self._followers, strict=True)):
             (rows, columns, values), gradient = site.entries(j), self._gradients[k][0]
             priced = np.flatnonzero(gradient)
             parts.append((rows + tops[k], columns + lefts[k], values))
             parts.append((np.full(len(priced), tops[k + 1] - 1), priced + lefts[k], gradient[priced]))
-            for limits, room in zip((self._down, self._up), site.room(follower), strict=True):
+            for limits, room in zip(
+                (self._down, self._up, tight), (*site.room(follower), site.tight(follower)), strict=True
+            ):
                 limits[self._spans[k]] = room[: len(gradient)]
                 limits[self._tops[k] : self._costs[k]] = room[len(gradient) :]
         rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         self._deltas = np.array([follower.delta or 0.0 for follower in self._followers])
         real = self._deltas > [tolerances.LP * floor for _, _, floor in self._gradients]
         places = np.concatenate([np.arange(n + m), np.arange(n + m), self._costs[real]])
-        limits = np.concatenate([self._down, self._up, self._deltas[real]])
+        limits = np.concatenate(
+            [*(np.where(np.abs(x) > tight, x, 0) for x in (self._down, self._up)), self._deltas[real]]
+        )
         self._units = units = units_of((m, n), rows, columns, values, places, limits)
         self._down, self._up = self._down / units, self._up / units
         starts = np.searchsorted(rows, np.arange(m + 1)).astype(np.int32)

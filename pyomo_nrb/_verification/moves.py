@@ -17,7 +17,7 @@ from pyomo_nrb._problem.arrays import Indices, Vector, entry_rows
 from pyomo_nrb._problem.conic import Conic, ConicProgram
 from pyomo_nrb._problem.quadratic import root_of
 from pyomo_nrb._verification.site import Site
-from pyomo_nrb._verification.sizes import ROUNDING, row_maxima
+from pyomo_nrb._verification.sizes import ROUNDING, TIGHT, row_maxima
 
 _NUDGE = 1e-13
 
@@ -47,7 +47,11 @@ class Moves:
 def moves_of(site: Site, j: int, scaled: bool = True) -> Moves:
     follower = site.problem.followers[j]
     moves = _polyhedral(site, j) if follower.conic is None else _curved(site, j, follower.conic)
-    return moves if moves.conic.integer.any() or not scaled else _scaled(moves, follower.delta or 0.0)
+    return (
+        moves
+        if moves.conic.integer.any() or not scaled
+        else _scaled(moves, follower.delta or 0.0, site.sizes.floors[follower.columns])
+    )
 
 
 def _polyhedral(site: Site, j: int) -> Moves:
@@ -119,7 +123,7 @@ def rounding_move(site: Site, j: int) -> Vector:
     return np.where(site.fractional[columns], np.round(site.point[columns]) - site.point[columns], 0)
 
 
-def _scaled(moves: Moves, delta: float) -> Moves:
+def _scaled(moves: Moves, delta: float, floors: Vector) -> Moves:
     """The lines of a cone share a unit, as do the squares."""
     conic = moves.conic
     (matrix, factor), n, count = (conic.matrix, conic.factor), len(conic.cost), len(conic.equality)
@@ -127,7 +131,8 @@ def _scaled(moves: Moves, delta: float) -> Moves:
     m = count + len(conic.cones) + 1
     rows = np.append(groups[entry_rows(matrix)], np.full(factor.nnz, m - 1))
     columns, entries = np.append(matrix.indices, factor.indices), np.append(matrix.data, factor.data)
-    limits = np.abs(conic.limits)
+    limits, sizes = np.abs(conic.limits), np.maximum(moves.sizes, np.append(floors, np.zeros(n - len(floors))))
+    limits[:count] *= (limits > TIGHT * row_maxima(matrix, np.abs(matrix.data) * sizes[matrix.indices]))[:count]
     for _, span in conic.spans():
         limits[span] = np.eye(1, span.stop - span.start)[0] * limits[span].max()
     # Without a bound nearby, only the distance that delta allows, or the values themselves, give a scale.

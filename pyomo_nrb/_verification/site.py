@@ -15,7 +15,7 @@ from pyomo_nrb._problem.expression import Expression
 from pyomo_nrb._problem.problem import Follower, Problem
 from pyomo_nrb._problem.terms import Terms
 from pyomo_nrb._verification.derivatives import jacobian, slopes_of
-from pyomo_nrb._verification.sizes import ROUNDING, UNMOVED, Sizes, row_maxima
+from pyomo_nrb._verification.sizes import ROUNDING, TIGHT, UNMOVED, Sizes, row_maxima
 
 
 class Site:
@@ -96,6 +96,10 @@ class Site:
         if self.is_feasible(follower):
             return self._repaired[0][owned], self._repaired[1][owned]
         return self.down[owned], self.up[owned]
+
+    def tight(self, follower: Follower) -> Vector:
+        """Per column, then per row: a room below this is too small to tell the quantity's scale."""
+        return TIGHT * self._sizes[self.problem.owned(follower)]
 
     @cached_property
     def _repaired(self) -> tuple[Vector, Vector]:

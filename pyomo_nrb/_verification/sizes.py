@@ -14,10 +14,12 @@ from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows
 from pyomo_nrb._problem.problem import Problem
 
 ROUNDING = 2e-15
+TIGHT = 1e-5
 ON_BOUND = 1e-3
 UNMOVED = 1e-2
 """The share at which a term counts that no follower moves. However large, it must not hide what they do."""
 _FAR = 1e5
+_NARROW = 0.05  # within a narrow range, a value must still pass when printed to eight digits
 _IMPLIED = 1e-4  # a value is no more accurate for lying near the end of a range that rows merely imply
 
 
@@ -34,6 +36,7 @@ class Sizes:
         self._has_origins = bool(np.abs(point[self._continuous]).max(initial=0) >= _FAR)
         if self._has_origins:
             self._implied = _origin(*narrowed(problem.matrix, lower, upper, np.zeros(n, dtype=bool), 3))
+        self._widths = upper[:n] - lower[:n]
         self.columns = self.at(np.arange(n), point)
         """Per column."""
         self.shares = np.where((point == lower[:n]) | (point == upper[:n]), ON_BOUND, 1)
@@ -43,9 +46,11 @@ class Sizes:
 
     def at(self, columns: Indices, values: Vector) -> Vector:
         """The sizes of other values in these columns."""
-        sizes = np.abs(values - self._origin[columns])
+        narrow = np.maximum(self._widths[columns], _NARROW * np.abs(values))
+        sizes = np.minimum(np.abs(values - self._origin[columns]), narrow)
         if self._has_origins:
-            sizes = np.minimum(sizes, np.maximum(np.abs(values - self._implied[columns]), _IMPLIED * np.abs(values)))
+            least = np.maximum(_IMPLIED * np.abs(values), _FAR)
+            sizes = np.minimum(sizes, np.maximum(np.abs(values - self._implied[columns]), least))
         return sizes * self._continuous[columns]
 
 

@@ -188,3 +188,15 @@ def test_one_follower_without_an_optimum_leaves_the_others_theirs():
     assert [f.gap for f in report.followers] == [math.inf, 0, 0, 0]
     assert [f.near_optimal_set_bounded for f in report.followers] == [None, False, True, True]
     assert [c.margin for c in report.constraints] == pytest.approx([math.nan, -math.inf, -0.3, 0.2], nan_ok=True)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e5])
+@pytest.mark.parametrize("slack", [0, 1e-12, 1e-9, 1e-7])
+def test_a_sliver_of_slack_does_not_set_the_scale(slack, unit):
+    m, f = skeleton(1, bounds=(0, 1))
+    f.y, f.z = pyo.Var(), pyo.Var()
+    f.disc = pyo.Constraint(expr=(f.y / unit) ** 2 + (f.z / unit - m.x) ** 2 <= 1)
+    f.cost = pyo.Objective(expr=f.y / unit)
+    m.limit = pyo.Constraint(expr=f.z / unit <= 3)
+    report = check(m, x=1, y=(slack - 1) * unit, z=unit)
+    assert report.ok and report.constraints[0].worst_case == pytest.approx(2)
