@@ -12,9 +12,11 @@ from scipy import sparse
 from pyomo_nrb._formulations import duality
 from pyomo_nrb._formulations.builder import Builder, Products
 from pyomo_nrb._formulations.kkt import Kkt, has_kkt, write_kkt
+from pyomo_nrb._formulations.paths import write_paths
 from pyomo_nrb._formulations.responses import ResponseRows, write_responses
 from pyomo_nrb._presolve.bounds import implied_ranges
 from pyomo_nrb._presolve.discrete import discrete_followers
+from pyomo_nrb._presolve.networks import Arcs
 from pyomo_nrb._problem.arrays import Indices, Mask, Vector, entry_rows
 from pyomo_nrb._problem.problem import Follower, Problem
 from pyomo_nrb._problem.quadratic import as_squares
@@ -77,7 +79,9 @@ class SingleLevel:
         return np.where(quantities < self.base.width, quantities, quantities + self.problem.width - self.base.width)
 
 
-def single_level(problem: Problem, allowed: Collection[int] = (), guarded: Collection[int] = ()) -> SingleLevel:
+def single_level(
+    problem: Problem, allowed: Collection[int] = (), guarded: Collection[int] = (), arcs: Arcs | None = None
+) -> SingleLevel:
     """`allowed` are the protected rows that give each of their followers an allowance, and `guarded` those
     that only discrete followers move."""
     dualised = [follower for follower in problem.followers if not follower.linear and has_kkt(problem, follower)]
@@ -92,6 +96,10 @@ def single_level(problem: Problem, allowed: Collection[int] = (), guarded: Colle
         parts = [duality.paid_parts(kkt, builder)]
         parts += [duality.loosely_joined_parts(kkt)] * (kkt.dual.own.nnz <= _AFFORDABLE)
         implied = np.concatenate([gaps, *(duality.write_duality(builder, kkt, part) for part in parts)])
+    if arcs is not None:
+        first = builder.height
+        write_paths(builder, arcs)
+        implied = np.append(implied, np.arange(first, builder.height))
     responses = write_responses(builder, guarded)
     allowances, first = {}, builder.height
     for k in allowed:

@@ -9,7 +9,7 @@ import dataclasses
 import math
 
 from pyomo_nrb._errors import UnsupportedModelError, VertexLimitError
-from pyomo_nrb._methods import adversary_kkt, branch, responses
+from pyomo_nrb._methods import adversary_kkt, branch, paths, responses
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.portfolio import Portfolio
 from pyomo_nrb._methods.task import Task, has_external_options, perform
@@ -31,6 +31,8 @@ def solve(task: Task) -> Outcome:
     if portfolio.plan.obstacles or curved_leader or has_external_options(task.config):
         return _by_another_solver(portfolio)
     branch.start(portfolio)
+    if paths.accepts(portfolio):
+        paths.take_turns(portfolio)
     work, best = _FIRST_TURN, None
     if not problem.is_linear:
         portfolio.advance(work)

@@ -33,20 +33,38 @@ _LEAST_SHARE, _MOST_SHARE = 0.1, 5.0  # of the heuristics' work, beside the tree
 
 class Portfolio:
     def __init__(self, task: Task) -> None:
-        self.task, self.incumbent = task, task.progress.incumbent
-        self.plan = Plan(task.scaled.problem)
+        self.task, self.plan = task, Plan(task.scaled.problem)
+        self.incumbent = task.progress.incumbent_of(self.plan.problem)
         self.status = Status.GAVE_UP
         """The tree's, or why the work stopped."""
         self.search: Search | None = None
         self._begun = False
         self._turn, self._gained = _FIRST_TURN, 0.0
-        self._size = math.sqrt(task.scaled.problem.width) * (1 + bool(task.scaled.problem.protected))
+        self._size = math.sqrt(self.plan.problem.width) * (1 + bool(task.scaled.problem.protected))
         self._floor = -math.inf if task.memory is None else task.memory.floor(task.scaled.problem)
         """A bound from elsewhere."""
+        self._floor_prover, self._other_nodes = OWN_SEARCH, 0
 
     @property
     def bound(self) -> float:
-        return max(self._floor, -math.inf if self.search is None else self.search.bound)
+        return max(self._floor, self._own_bound)
+
+    @property
+    def _own_bound(self) -> float:
+        return -math.inf if self.search is None else self.search.bound
+
+    def raise_floor(self, bound: float, prover: str, nodes: int) -> None:
+        """Take another solver's bound, for as long as no solution of ours beats it."""
+        self._other_nodes += nodes
+        if bound > self._floor:
+            self._floor, self._floor_prover = bound, prover
+            self.task.progress.update(self.bound, self._other_nodes + (self.search.nodes if self.search else 0), 0)
+
+    def _check_floor(self) -> None:
+        value = self.incumbent.value
+        if self._floor_prover != OWN_SEARCH and value < self._floor - tolerances.VERIFY * max(1, abs(value)):
+            self.task.log(f"A solution refutes the bound of solver '{self._floor_prover}', which is withdrawn.")
+            self._floor, self._floor_prover = -math.inf, OWN_SEARCH
 
     @cached_property
     def heuristics(self) -> Heuristics:
@@ -57,7 +75,7 @@ class Portfolio:
         if not self._begun:
             self._begun = True
             self.task.progress.start()
-            self._guarded(lambda: self.heuristics.first(self._starts(), only_starts))
+            self.guarded(lambda: self.heuristics.first(self._starts(), only_starts))
 
     @property
     def has_starts(self) -> bool:
@@ -66,11 +84,11 @@ class Portfolio:
     def branch(self, pause: Callable[[Search], bool]) -> None:
         if self.status is Status.GAVE_UP:
             self.task.progress.start()
-            self._guarded(lambda: self._branch(pause))
+            self.guarded(lambda: self._branch(pause))
 
     def improve(self, work: float) -> None:
         self.begin()
-        self._guarded(lambda: self.heuristics.run(work, self.is_done))
+        self.guarded(lambda: self.heuristics.run(work, self.is_done))
 
     def advance(self, work: float) -> None:
         """The tree and the heuristics take turns, until the tree ends or that much work is done."""
@@ -108,7 +126,7 @@ class Portfolio:
         """In the user's units. An oracle places a flat minimum only roughly, and the heuristics profit from that."""
         problem, point, tolerance = (
             self.task.reading.problem,
-            self.task.scaled.outward(point),
+            self._outward_point(point),
             self.task.config.tolerance,
         )
         if any(follower.conic is not None and follower.conic.cones for follower in problem.followers):
@@ -120,7 +138,7 @@ class Portfolio:
     def take(self, other: Outcome) -> None:
         """Keep another method's solution."""
         if other.point is not None and other.status is not Status.UNBOUNDED and not self.plan.problem.has_logic:
-            self.incumbent.offer(self.task.scaled.inward(other.point), other.prover or other.method)
+            self.incumbent.offer(self._inward_point(other.point), other.prover or other.method)
 
     def joined(self, other: Outcome) -> Outcome:
         """Another method's outcome, with our solution and our bound where they are better."""
@@ -150,23 +168,24 @@ class Portfolio:
     def outcome(self) -> Outcome:
         task, search, status, scaled = self.task, self.search, self.status, self.task.scaled
         task.progress.flush()
+        self._check_floor()
         if status in (Status.GAVE_UP, Status.NONE_FOUND) or (
             status is Status.NUMERICAL_ERROR and not scaled.problem.is_linear
         ):
             status = Status.FEASIBLE if self.incumbent.points else status
         rows, each_alone = self._diagnosis(search) if search and status is Status.NOT_ROBUST else ((), False)
-        points = [scaled.outward(point) for point in self.incumbent.points]
+        points = [self._outward_point(point) for point in self.incumbent.points]
         return Outcome(
             status,
             point=points[-1] if points else None,
             fallbacks=tuple(points[:-1]),
             bound=self.bound * abs(scaled.problem.objective_scale) + self._offset,
-            nodes=0 if search is None else search.nodes,
+            nodes=self._other_nodes + (0 if search is None else search.nodes),
             rows=rows,
             each_alone=each_alone,
             detail=self._detail(status),
             method="branch",
-            prover=OWN_SEARCH,
+            prover=self._floor_prover if self._floor > self._own_bound else OWN_SEARCH,
         )
 
     def _detail(self, status: Status) -> str:
@@ -182,6 +201,12 @@ class Portfolio:
     @cached_property
     def _offset(self) -> float:
         return float(self.task.reading.problem.cost @ self.task.scaled.column_origin)
+
+    def _inward_point(self, point: Vector) -> Vector:
+        return self.plan.reduction.inward(self.task.scaled.inward(point))
+
+    def _outward_point(self, point: Vector) -> Vector:
+        return self.task.scaled.outward(self.plan.reduction.outward(point))
 
     def _inward(self, bound: float) -> float:
         return (bound - self._offset) / abs(self.task.scaled.problem.objective_scale)
@@ -205,9 +230,10 @@ class Portfolio:
             point = np.clip(0, problem.lower, problem.upper)[: problem.width]
             known = np.array(values, dtype=float)
             point[: len(known)] = np.where(np.isfinite(known), known, point[: len(known)])
-            yield task.scaled.inward(point), source
+            yield self._inward_point(point), source
 
-    def _guarded(self, work: Callable[[], None]) -> None:
+    def guarded(self, work: Callable[[], None]) -> None:
+        """Do it unless it is time to stop, and note if that time comes."""
         if self.status in STOPPED:
             return
         try:
@@ -222,14 +248,17 @@ class Portfolio:
         task, memory = self.task, self.task.memory
         if self.search is None:
             self.search = self._new_search()
-            self.search.rel_gap, self.search.floor = task.config.rel_gap, self._floor
+        self._check_floor()
         search = self.search
+        search.rel_gap, search.floor = task.config.rel_gap, self._floor
         search.heuristics = [
             *([self._repair] if self.plan.problem.is_linear else ()),
             *([self.heuristics.at_node] if self._begun else ()),
         ]
-        self.status = search.run(pause, lambda _: task.progress.update(self.bound, search.nodes, search.open_nodes))
-        task.progress.update(self.bound, search.nodes, search.open_nodes)
+        self.status = search.run(
+            pause, lambda _: task.progress.update(self.bound, self._other_nodes + search.nodes, search.open_nodes)
+        )
+        task.progress.update(self.bound, self._other_nodes + search.nodes, search.open_nodes)
         if memory is not None and self.status is Status.OPTIMAL and search.resumable and not search.failure:
             memory.search, memory.scaled = search, task.scaled
 
@@ -257,7 +286,8 @@ class Portfolio:
             nonlocal budget
             protected = tuple(p for p in problem.protected if p.row in rows)
             part = dataclasses.replace(problem, cost=np.zeros(problem.width), protected=protected)
-            trial = Plan(part).search(Incumbent(part), self.task.clock)
+            plan = Plan(part)
+            trial = plan.search(Incumbent(plan.problem), self.task.clock)
             status = trial.run(lambda s: s.nodes >= budget)
             budget = 0 if status is Status.INTERRUPTED else budget - trial.nodes
             return status is Status.NOT_ROBUST

@@ -33,6 +33,11 @@ class Progress:
         self._logged = self._bound_logged = -math.inf
         self._unlogged = ""
 
+    def incumbent_of(self, problem: Problem) -> Incumbent:
+        """Its points are of `problem`, the presolved one."""
+        self.incumbent.problem = problem
+        return self.incumbent
+
     def start(self) -> None:
         if not self.history:
             self._record("start")

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._formulations.single_level import SingleLevel, single_level
-from pyomo_nrb._presolve.bounds import without_single_rows
+from pyomo_nrb._presolve.reduction import reduced
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._search.handlers import HANDLERS
 from pyomo_nrb._search.handlers.base import Contender, Context, Handler
@@ -23,7 +23,8 @@ class Plan:
     """Which handler answers for each follower and protected row of a scaled problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem = problem if problem.is_linear else without_single_rows(problem)
+        self.reduction = reduced(problem)
+        self.problem = problem = self.reduction.problem
         self._followers: dict[type[Handler], list[int]] = defaultdict(list)
         self._rows: dict[type[Handler], list[int]] = defaultdict(list)
         self.obstacles: list[str] = []
@@ -62,6 +63,7 @@ class Plan:
             self.problem,
             [k for kind, rows in self._rows.items() if kind.needs_allowances for k in rows],
             self._rows[DiscreteFollowers],
+            self.reduction.arcs,
         )
 
     def search(self, incumbent: Incumbent, clock: Clock, resumable: bool = False) -> Search:

@@ -82,6 +82,12 @@ class Heuristics:
                 self._promising = [*self._promising[-3:], trial]
         self._on_nodes += clock.work - before
 
+    def adopt(self, point: Vector, source: str) -> None:
+        """Another solver's solution of a relaxation, or one that is right only to its tolerances."""
+        if self.is_able and (trial := self._rounded(point[: self._plan.problem.width], source)):
+            _drain(self._polished(trial))
+            self._promising.append(trial)
+
     def _rounded(self, point: Vector, source: str) -> Trial | None:
         """Of a point whose responses are not quite optimal."""
         trial = self._try(point, source, eager=True)
