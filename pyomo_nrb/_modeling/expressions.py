@@ -14,6 +14,7 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import Objective, Var, value
 
 from pyomo_nrb._errors import ModelError
+from pyomo_nrb._modeling.bilinear import Product, as_bilinear
 from pyomo_nrb._modeling.logs import filtered
 from pyomo_nrb._modeling.shortcuts import plain_terms
 from pyomo_nrb._modeling.walking import parameters_in, standard_form, variables_in
@@ -34,6 +35,8 @@ class Linear:
     upper: float
     columns: Sequence[int] = ()
     """Of `variables`, once the reader has placed them."""
+    products: list[Product] | None = None
+    """The terms of `nonlinear`, if it is a plain sum of products."""
 
 
 def quietly() -> AbstractContextManager[None]:
@@ -48,7 +51,7 @@ def linear_form(component: Any) -> Linear:
             lower, body, upper = None, component.expr, None
         else:
             lower, body, upper = component.to_bounded_expression(evaluate_bounds=True)
-        coefficients, variables, nonlinear, constant = _parts(body)
+        coefficients, variables, nonlinear, constant, products = _parts(body)
         total = float(constant + sum(coefficients))
     except _FAILURES as error:
         raise _diagnose(describe(component), [component.expr], error) from None
@@ -57,16 +60,18 @@ def linear_form(component: Any) -> Linear:
         names = [v.name for v, c in zip(variables, coefficients, strict=True) if not math.isfinite(c)]
         place = f"coefficient on '{names[0]}'" if names else "constant"
         raise ModelError(f"{describe(component)} has a NaN or infinite {place}. Correct its data.")
-    return Linear(variables, coefficients, nonlinear, float(constant), lower, upper)
+    return Linear(variables, coefficients, nonlinear, float(constant), lower, upper, (), products)
 
 
-def _parts(expression: Any) -> tuple[tuple[float, ...], tuple[Any, ...], Any, float]:
-    """The coefficients, their variables, the nonlinear part and the constant."""
+def _parts(expression: Any) -> tuple[tuple[float, ...], tuple[Any, ...], Any, float, list[Product] | None]:
+    """The coefficients, their variables, the nonlinear part, the constant, and `Linear.products`."""
     terms = plain_terms(expression)
     if terms is not None and all(terms[0]) and len(set(map(id, terms[1]))) == len(terms[1]):
-        return *terms, None, 0.0
+        return *terms, None, 0.0, None
+    if terms is None and (known := as_bilinear(expression)) and math.isfinite(sum(p[0] for p in known.products)):
+        return known.coefficients, known.variables, known.nonlinear_part(), known.constant, known.products or None
     form = expanded(expression)
-    return form.linear_coefs, form.linear_vars, form.nonlinear_expr, form.constant
+    return form.linear_coefs, form.linear_vars, form.nonlinear_expr, form.constant, None
 
 
 def expanded(expression: Any, quadratic: bool = False) -> Any:

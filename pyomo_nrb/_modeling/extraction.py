@@ -64,6 +64,7 @@ class _Reader:
         self.owned: dict[int, list[int]] = {owner: [] for owner in ownership.levels}
         self.column_of: dict[int, int] = {}
         self.terms: list[tuple[Any, Any]] = []
+        self.products: dict[int, list[tuple[float, int, int]]] = {}
         self.rows: list[tuple[Any, Linear]] = []
         self.follower_rows: list[list[int]] = [[] for _ in self.blocks]
         self.protected: list[Protected] = []
@@ -85,7 +86,7 @@ class _Reader:
             self._require_domain(variable)
         self._read_duals()
         self.ownership.require_variables(j for j in range(len(self.blocks)) if not self.owned[j])
-        layout = Layout(self.variables, self.terms, has_epigraph=bool(robust))
+        layout = Layout(self.variables, self.terms, self.products, has_epigraph=bool(robust))
         objectives = [self.ownership.levels[j].objectives[0] for j in range(len(self.blocks))]
         followers = []
         for j, block in enumerate(self.blocks):
@@ -100,6 +101,7 @@ class _Reader:
             problem=layout.problem(self.rows, goal, sense, tuple(followers), tuple(self.protected)),
             variables=self.variables,
             terms=self.terms,
+            products=self.products,
             constraints=[constraint for constraint, _ in self.rows],
             constants=np.array([form.constant for _, form in self.rows]),
             objective=objective,
@@ -196,6 +198,9 @@ class _Reader:
 
     def _add_term(self, component: Any, form: Linear) -> None:
         if form.nonlinear is not None:
+            if form.products is not None:
+                place = self.column_of
+                self.products[len(self.terms)] = [(c, place[id(a)], place[id(b)]) for c, a, b in form.products]
             self.terms.append((form.nonlinear, component))
 
     def _read_objective(self) -> tuple[Any, Linear | None, tuple[int, ...]]:
@@ -258,7 +263,10 @@ class _Reader:
     def _nonlinear_variables(self, form: Linear) -> tuple[Any, ...]:
         if form.nonlinear is None:
             return ()
-        variables = tuple(variables_in(form.nonlinear, include_fixed=False))
+        if form.products is not None:
+            variables = tuple({id(v): v for _, a, b in form.products for v in (a, b)}.values())
+        else:
+            variables = tuple(variables_in(form.nonlinear, include_fixed=False))
         self._mentioned(variables)
         return variables
 

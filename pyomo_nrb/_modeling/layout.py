@@ -19,7 +19,10 @@ from pyomo_nrb._problem.problem import EPIGRAPH, Follower, Problem, Protected
 class Layout:
     """Columns for the variables, then for the nonlinear terms, then for a robust objective's epigraph."""
 
-    def __init__(self, variables: list[Any], terms: list[tuple[Any, Any]], has_epigraph: bool) -> None:
+    def __init__(
+        self, variables: list[Any], terms: list[tuple[Any, Any]], products: dict[int, list[Any]], has_epigraph: bool
+    ) -> None:
+        self._products = products
         self._variables, self._terms, self._has_epigraph = variables, terms, has_epigraph
         self._term_column = {id(term): j for j, (term, _) in enumerate(terms, len(variables))}
         self._width = len(variables) + len(terms) + has_epigraph
@@ -51,7 +54,12 @@ class Layout:
             indices += columns
             data += values
             starts.append(len(indices))
-        bounds = [bounds_of(v) for v in self._variables] + [range_of(term) for term, _ in self._terms]
+        bounds = [bounds_of(v) for v in self._variables]
+        ends = np.array(bounds if self._products else (), dtype=float)
+        bounds += [
+            _range_of_products(self._products[k], ends) if k in self._products else range_of(term)
+            for k, (term, _) in enumerate(self._terms)
+        ]
         bounds += [(-math.inf, math.inf)] * self._has_epigraph
         bounds += [(form.lower - form.constant, form.upper - form.constant) for _, form in rows]
         names = names_of(self._variables) + [f"nonlinear part of {c.name}" for _, c in self._terms]
@@ -96,3 +104,11 @@ class Layout:
         if form.nonlinear is None:
             return form.columns, form.coefficients
         return [*form.columns, self._term_column[id(form.nonlinear)]], [*form.coefficients, 1.0]
+
+
+def _range_of_products(products: list[tuple[float, int, int]], bounds: Vector) -> tuple[float, float]:
+    weights, first, second = np.array(products).T
+    with np.errstate(invalid="ignore", over="ignore"):
+        corners = bounds[first.astype(np.intp), :, None] * bounds[second.astype(np.intp), None, :]
+        corners = weights[:, None] * np.where(np.isnan(corners), 0, corners).reshape(-1, 4)  # zero times infinity
+    return float(corners.min(axis=1).sum()), float(corners.max(axis=1).sum())

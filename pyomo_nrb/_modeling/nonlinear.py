@@ -58,6 +58,9 @@ def _terms(reading: Reading, columns: dict[int, int], translator: Translator) ->
     linear: list[tuple[Any, ...]] = []
     products: list[tuple[Any, ...]] = []
     for k, (term, _) in enumerate(reading.terms):
+        if k in reading.products:
+            products += [(c, k, a, b) for c, a, b in reading.products[k]]
+            continue
         form = expanded(term, quadratic=True) if term.polynomial_degree() in (0, 1, 2) else None
         if form is None or form.nonlinear_expr is not None:
             general[k] = translator.expression(term)

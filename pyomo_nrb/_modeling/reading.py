@@ -31,6 +31,8 @@ class Reading:
     """The first columns."""
     terms: list[tuple[Any, Any]]
     """The next columns: (nonlinear expression, the component it is in). The arrays only know their bounds."""
+    products: dict[int, list[tuple[float, int, int]]]
+    """For the terms that are plain sums of products: each one's weight and columns."""
     constraints: list[Any]
     """One per row. The epigraph row of a robust objective has the objective."""
     constants: Vector

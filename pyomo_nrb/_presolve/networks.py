@@ -6,6 +6,7 @@ ever pay on an arc, and beyond which price nobody uses it.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Mask, Sparse, Vector, entry_rows
 from pyomo_nrb._problem.problem import Follower, Problem
 
-_ALL_PAIRS = 400  # nodes, up to which a detour between an arc's own ends is looked for too
+_ALL_PAIRS = 400  # nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,11 @@ class Arcs:
     regret: Vector
     """The most that its reduced cost is, with distances from the source as the nodes' multipliers."""
     network: Indices
+
+    def within(self, other: Arcs) -> Arcs:
+        """With what is known of the same arcs under narrower ranges."""
+        useless, acceptable = self.useless | other.useless, np.minimum(self.acceptable, other.acceptable)
+        return dataclasses.replace(other, useless=useless, acceptable=acceptable)
 
     def take(self, kept: Mask, places: Indices) -> Arcs:
         """`places` has the new index of each column."""
@@ -58,20 +64,21 @@ class _Network:
     size: int
 
 
-def find_arcs(problem: Problem, lower: Vector, upper: Vector) -> Arcs | None:
-    """`lower` and `upper` are the columns' ranges."""
-    found: list[tuple[Any, ...]] = []
-    for follower in problem.followers:
-        plain = follower.polyhedral and follower.hessian is None and not follower.multipliers
-        if not plain or follower.prices is None or problem.step[follower.columns].any():
-            continue
-        prices = follower.prices
-        ends = np.sort(prices.data * np.array([lower[prices.indices], upper[prices.indices]]), axis=0)
-        low, high = (follower.cost + np.bincount(entry_rows(prices), end, len(follower.cost)) for end in ends)
-        for network in _networks(problem, follower):
-            if (low[network.arcs] > 0).all() and (arcs := _examined(network, follower, low, high, lower, len(found))):
-                found.append(arcs)
-    return Arcs(*(np.concatenate(parts) for parts in zip(*found, strict=True))) if found else None
+class Networks:
+    def __init__(self, problem: Problem) -> None:
+        self._found = [
+            (follower, network)
+            for follower in problem.followers
+            if follower.polyhedral and follower.hessian is None and follower.prices is not None
+            if not (follower.multipliers or problem.step[follower.columns].any())
+            for network in _networks(problem, follower)
+        ]
+
+    def arcs(self, lower: Vector, upper: Vector, detours: bool) -> Arcs | None:
+        """For these ranges of the columns. With `detours`, it also looks for a way between each arc's own ends."""
+        examined = (_examined(n, f, lower, upper, detours, label) for label, (f, n) in enumerate(self._found))
+        found = [fields for fields in examined if fields is not None]
+        return Arcs(*(np.concatenate(parts) for parts in zip(*found, strict=True))) if found else None
 
 
 def _networks(problem: Problem, follower: Follower) -> Iterator[_Network]:
@@ -125,11 +132,15 @@ def _oriented(block: Sparse, limits: Vector, arcs: Indices) -> _Network | None:
 
 
 def _examined(
-    network: _Network, follower: Follower, low: Vector, high: Vector, lower: Vector, label: int
+    network: _Network, follower: Follower, lower: Vector, upper: Vector, detours: bool, label: int
 ) -> tuple[Any, ...] | None:
-    """The fields of `Arcs`. None if there is no path."""
+    """The fields of `Arcs`. None if there is no path, or an arc may cost nothing."""
     arcs, tails, heads, prices = network.arcs, network.tails, network.heads, follower.prices
     assert prices is not None
+    ends = np.sort(prices.data * np.array([lower[prices.indices], upper[prices.indices]]), axis=0)
+    low, high = (follower.cost + np.bincount(entry_rows(prices), end, len(follower.cost)) for end in ends)
+    if not (low[arcs] > 0).all():
+        return None
     least, most = low[arcs] * network.full, high[arcs] * network.full
     cheap, dear = _graph(network, least), _graph(network, most)
     to_near, from_near = dijkstra(cheap, indices=network.source), dijkstra(cheap.T, indices=network.sink)
@@ -139,7 +150,7 @@ def _examined(
     reachable = np.isfinite(to_near[tails] + from_near[heads])
     before, after = np.where(reachable, to_near[tails], 0), np.where(reachable, from_near[heads], 0)
     worth = np.minimum.reduce([to_far[network.sink] - before - after, to_far[heads] - before, from_far[tails] - after])
-    if network.size <= _ALL_PAIRS:
+    if detours and network.size <= _ALL_PAIRS:
         worth = np.minimum(worth, dijkstra(dear)[tails, heads])
     useless = ~reachable | (least > worth + tolerances.FACET * to_near[network.sink])
     entry = np.minimum(prices.indptr[arcs], prices.nnz - 1)

@@ -17,7 +17,7 @@ from pyomo_nrb._problem.problem import Problem
 
 _INTEGER, _LIMIT, _BOUND, _DELTA = 0.9, 0.5, 0.05, 0.002  # the weights of each kind of wish, beside a coefficient's
 _OWN_UNIT = 1e-8  # settles what nothing else does
-_ROUNDS = 4
+_ROUNDS, _SETTLED = 4, 0.7
 _DENSE = 150
 _LOOSE = 14  # a limit beyond 2 to this power in the units so far says nothing of its quantity
 
@@ -54,7 +54,12 @@ class _Wishes:
             weighted = matrix.T * (weights * trust)
             normal, target = weighted @ matrix + _OWN_UNIT * sparse.eye_array(self.size), -(weighted @ logs)
             small = self.size <= _DENSE
-            exponents = np.linalg.solve(normal.toarray(), target) if small else _solved(normal, target)
+            before, exponents = (
+                exponents,
+                np.linalg.solve(normal.toarray(), target) if small else _solved(normal, target),
+            )
+            if np.abs(exponents - before).max() < _SETTLED:
+                break
             misses = matrix @ exponents + logs
             trust = np.where(is_limit & (np.abs(misses) > _LOOSE), 1e-6, 1 / np.maximum(1, np.abs(misses)))
         return exponents

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._presolve.bounds import implied_ranges, without_single_rows
-from pyomo_nrb._presolve.networks import Arcs, find_arcs, highest_prices
+from pyomo_nrb._presolve.networks import Arcs, Networks, highest_prices
 from pyomo_nrb._problem.arrays import Indices, Mask, Vector
 from pyomo_nrb._problem.problem import Follower, Problem, Protected
 from pyomo_nrb._problem.terms import Terms
@@ -42,13 +42,14 @@ def reduced(problem: Problem) -> Reduction:
     if not (priced and plain and all(follower.polyhedral for follower in problem.followers)):
         return Reduction(problem, everything)
     lower, upper = implied_ranges(problem.matrix, problem.lower, problem.upper, problem.step)
-    arcs = find_arcs(problem, lower, upper)
+    networks = Networks(problem)
+    arcs = networks.arcs(lower, upper, detours=True)
     if arcs is None:
         return Reduction(problem, everything)
     limits = problem.upper.copy()
     limits[: problem.width] = np.minimum(limits[: problem.width], highest_prices(problem, arcs))
     if (limits < problem.upper).any():  # distances at the highest prices are finite now
-        arcs = find_arcs(problem, lower, np.minimum(upper, limits[: problem.width])) or arcs
+        arcs = arcs.within(networks.arcs(lower, np.minimum(upper, limits[: problem.width]), detours=False) or arcs)
     # A near-optimal response can put a little on any arc.
     for j in {j for protected in problem.protected for j in protected.followers}:
         everything[problem.followers[j].columns] = False
