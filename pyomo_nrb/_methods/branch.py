@@ -11,7 +11,7 @@ from pyomo_nrb._methods.task import Task
 
 HEAD_START = 1000
 """The nodes that a linear problem's tree gets before any heuristic. Most need no more, and end sooner than those."""
-_HEAD_WORK = 1.0
+_HEAD_WORK, _LONG_HEAD_WORK = 1.0, 5.0
 
 
 def solve(task: Task) -> Outcome:
@@ -29,5 +29,7 @@ def start(portfolio: Portfolio) -> None:
     clock = portfolio.task.clock
     if not portfolio.plan.is_plain or portfolio.has_starts:
         portfolio.begin()
+    elif portfolio.plan.formulation.responses:  # its handler rounds nodes itself
+        portfolio.branch(lambda s: clock.work > (_HEAD_WORK if s.value == math.inf else _LONG_HEAD_WORK))
     else:
         portfolio.branch(lambda s: s.nodes >= HEAD_START or (clock.work > _HEAD_WORK and s.value == math.inf))

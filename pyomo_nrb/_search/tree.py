@@ -114,6 +114,7 @@ class Search:
     @property
     def bound(self) -> float:
         bound = min(self._in_hand, self._lost, self._open[0][0] if self._open else math.inf)
+        bound = max(bound, self.context.floor)
         if self._spacing and math.isfinite(bound):
             bound = max(bound, self._spacing * math.ceil(bound / self._spacing - _OFF_GRID))
         return min(self.value, bound)
@@ -135,7 +136,7 @@ class Search:
             return Status.INTERRUPTED
         if self.value == -math.inf:
             return Status.UNBOUNDED
-        if max(self.floor, self._lost) < self._cutoff() - self._allowed_gap():
+        if max(self.floor, self.context.floor, self._lost) < self._cutoff() - self._allowed_gap():
             return Status.NUMERICAL_ERROR if self.failure else Status.NONE_FOUND
         if self.value < math.inf:
             return Status.OPTIMAL
@@ -143,7 +144,9 @@ class Search:
 
     def _explore(self, give_up: Callable[[Search], bool] | None) -> bool:
         """Whether the search ran to its end."""
-        while self._open and max(self.floor, self._open[0][0]) < self._cutoff() - self._allowed_gap():
+        while (
+            self._open and max(self.floor, self.context.floor, self._open[0][0]) < self._cutoff() - self._allowed_gap()
+        ):
             if give_up and give_up(self):
                 return False
             self._in_hand = self._open[0][0]

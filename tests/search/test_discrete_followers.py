@@ -7,8 +7,12 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from routes import close, solve
+from scipy.optimize import linear_sum_assignment, linprog
 
 from pyomo_nrb import NearOptimalRobustLowerLevel
+from pyomo_nrb._oracles import integer
+from pyomo_nrb._search.handlers.discrete import handler, knapsack, menus, shortcuts
+from pyomo_nrb._search.handlers.discrete.interdiction import InterdictionCuts
 
 KINDS = ["whole", "decimal", "irrational", "equality", "opposed", "max_min", "priced", "priced_alone", "mixed"]
 
@@ -115,17 +119,151 @@ def check(problem, settings):
         if delta is None and problem.kind == "mixed":
             continue  # the best of the optimal responses need not be an extreme one
         expected = problem.optimum(delta, pessimistic)
-        info = solve(problem.model(delta, pessimistic), method="branch", work_limit=5)
+        info = solve(problem.model(delta, pessimistic), method="branch")
         status = "infeasible" if expected is None else "optimal"
         assert (info.status, info.objective) == (status, close(expected, 1e-6)), (delta, pessimistic, info.message)
 
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", KINDS)
-def test_one_follower(kind, seed):
+def test_one_follower(kind, seed, monkeypatch):
+    if seed:  # as if the responses were too many to list
+        monkeypatch.setattr(integer, "_LISTED", 1)
     check(Random(seed, kind), SETTINGS)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_two_followers_share_the_protected_rows(kind):
     check(Random(0, kind, followers=2), SETTINGS[::2])
+
+
+def counted(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(1) or original(*arguments))
+    return calls
+
+
+@pytest.mark.parametrize("kind", ["decimal", "opposed", "mixed"])
+def test_a_turn_of_highs_changes_no_answer(kind, monkeypatch):
+    monkeypatch.setattr(handler, "_FIRST_TURN", 2)
+    monkeypatch.setattr(handler, "_FEW_CLAUSES", 2)
+    monkeypatch.setattr(handler.DiscreteFollowers, "_is_dense", lambda _: False)
+    turns = counted(monkeypatch, shortcuts, "limited_milp")
+    check(Random(2, kind), SETTINGS[:4])
+    assert turns
+
+
+SUBSETS = np.array(list(itertools.product((0, 1), repeat=7)))
+
+
+def interdiction(seed, rows, domain=pyo.Binary):
+    """Odd seeds let the leader keep items rather than remove them. Returns the model and its optimum."""
+    rng = np.random.default_rng(seed)
+    profits, costs, weights = rng.integers(-2, 30, 7) / 4, rng.integers(0, 20, 7), rng.integers(0, 20, (rows, 7))
+    capacities, budget = weights.sum(axis=1) // 2, costs.sum() // 3
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(7), domain=pyo.Binary)
+    removed = [1 - x if seed % 2 else x for x in m.x.values()]
+    m.budget = pyo.Constraint(expr=dot(costs, removed) <= int(budget))
+    m.f = f = NearOptimalRobustLowerLevel(delta=None)
+    f.y = pyo.Var(range(7), domain=domain, bounds=(0, 1))
+    f.left = pyo.Constraint(range(7), rule=lambda _, j: f.y[j] <= 1 - removed[j])
+    f.load = pyo.Constraint(range(rows), rule=lambda _, i: dot(weights[i], f.y.values()) <= int(capacities[i]))
+    f.gain = pyo.Objective(expr=dot(profits, f.y.values()), sense=pyo.maximize)
+    m.loss = pyo.Objective(expr=3 * dot(profits, f.y.values()))
+    decisions, packings = SUBSETS[SUBSETS @ costs <= budget], SUBSETS[(capacities >= SUBSETS @ weights.T).all(axis=1)]
+    if domain is pyo.Binary:
+        return m, 3 * np.where(decisions @ packings.T == 0, packings @ profits, 0).max(axis=1).min()
+    return m, 3 * min(-linprog(-profits, weights, capacities, bounds=[(0, 1 - r) for r in x]).fun for x in decisions)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_knapsack_interdiction_needs_no_tree(seed, monkeypatch):
+    if seed > 2:  # a coarse table
+        monkeypatch.setattr(knapsack, "_MOST_ENTRIES", 200)
+    m, expected = interdiction(seed, rows=1)
+    info = solve(m)
+    assert (info.status, info.objective, info.nodes) == ("optimal", pytest.approx(expected), 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("domain", [pyo.Binary, pyo.Reals], ids=str)
+def test_interdiction_of_a_packing(domain, seed, monkeypatch):
+    cuts = counted(monkeypatch, InterdictionCuts, "learn")
+    m, expected = interdiction(seed, rows=3, domain=domain)
+    info = solve(m, method="branch")
+    assert (info.status, info.objective) == ("optimal", pytest.approx(expected)) and cuts
+
+
+@pytest.mark.parametrize("domain", [pyo.Binary, pyo.Reals], ids=str)
+def test_a_max_min_assignment(domain):
+    costs = np.random.default_rng(0).uniform(1, 20, (4, 7))
+    m = pyo.ConcreteModel()
+    m.open = pyo.Var(range(7), domain=pyo.Binary)
+    m.f = f = NearOptimalRobustLowerLevel(delta=None)
+    f.y = pyo.Var(range(4), range(7), domain=domain, bounds=(0, 1))
+    f.machine = pyo.Constraint(range(7), rule=lambda _, j: sum(f.y[:, j]) <= m.open[j])
+    f.job = pyo.Constraint(range(4), rule=lambda _, i: sum(f.y[i, :]) == 1)
+    f.cost = pyo.Objective(expr=dot(costs.ravel(), f.y.values()))
+    m.cost = pyo.Objective(expr=f.cost.expr, sense=pyo.maximize)
+    choices = (costs[:, list(opened)] for opened in itertools.combinations(range(7), 4))
+    info = solve(m, method="branch")
+    assert (info.status, info.objective) == (
+        "optimal",
+        pytest.approx(max(c[linear_sum_assignment(c)].sum() for c in choices)),
+    )
+
+
+def carriers(seed, delta):
+    """Three of them, each with fees of its own for two parcels. Returns the model and its optimum, or None."""
+    rng = np.random.default_rng(seed)
+    gains, weights, fees = (
+        rng.integers(-3, 4, (3, 4)),
+        rng.integers(1, 5, (3, 4)),
+        list(itertools.product(range(7), repeat=2)),
+    )
+    m = pyo.ConcreteModel()
+    m.fee = pyo.Var(range(3), range(2), domain=pyo.Integers, bounds=(0, 6))
+
+    def carrier(b, c):
+        b.y = pyo.Var(range(4), domain=pyo.Binary)
+        b.load = pyo.Constraint(expr=dot(weights[c], b.y.values()) <= 6)
+        b.gain = pyo.Objective(
+            expr=dot(gains[c], b.y.values()) + sum(m.fee[c, p] * b.y[p] for p in (0, 1)), sense=pyo.maximize
+        )
+
+    m.c = NearOptimalRobustLowerLevel(range(3), delta=delta, rule=carrier)
+    m.served = pyo.Constraint(expr=sum(m.c[c].y[p] for c, p in m.fee) >= 4)
+    m.cost = pyo.Objective(expr=sum((m.fee[c, p] - 2) * m.c[c].y[p] + m.fee[c, p] / 4 for c, p in m.fee))
+    least = np.full((3, 3), math.inf)  # by carrier, and by the parcels that are sure to be served
+    for c, fee in itertools.product(range(3), np.array(fees)):
+        y = SUBSETS[:16, 3:][SUBSETS[:16, 3:] @ weights[c] <= 6]
+        earned = y @ gains[c] + y[:, :2] @ fee
+        for best in y[earned == earned.max()]:
+            sure = best[:2].sum() if delta is None else y[earned >= earned.max() - delta, :2].sum(axis=1).min()
+            least[c, sure] = min(least[c, sure], (fee - 2) @ best[:2] + fee.sum() / 4)
+    best = min(least[range(3), sure].sum() for sure in itertools.product(range(3), repeat=3) if sum(sure) >= 4)
+    return m, None if best == math.inf else best
+
+
+@pytest.mark.parametrize("delta", [None, 0, 1.5])
+@pytest.mark.parametrize("seed", [0, 2])
+def test_followers_with_prices_of_their_own_are_solved_apart(seed, delta):
+    m, expected = carriers(seed, delta)
+    info = solve(m)
+    assert (info.status, info.objective, info.nodes) == ("optimal", pytest.approx(expected), 1)
+
+
+def test_followers_that_share_prices_are_bounded_apart(monkeypatch):
+    monkeypatch.setattr(handler, "_FIRST_TURN", 2)
+    monkeypatch.setattr(menus, "_ROUNDS", 1)
+    bounds = counted(monkeypatch, menus, "limited_milp")
+    check(Random(0, "priced_alone", followers=2), SETTINGS[:1])
+    assert bounds
+
+
+def test_followers_with_prices_in_the_tree(monkeypatch):
+    monkeypatch.setattr(integer, "_LISTED", 1)
+    m, expected = carriers(0, 1.5)
+    info = solve(m, method="branch")
+    assert (info.status, info.objective) == ("optimal", pytest.approx(expected)) and info.nodes > 1

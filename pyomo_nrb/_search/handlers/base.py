@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,6 +30,8 @@ class Context:
     clock: Clock
     threatened: set[int]
     """The protected rows that were found broken at a bilevel-feasible point."""
+    floor: float = -math.inf
+    """A bound on the whole problem that a handler has proven."""
 
     @cached_property
     def responses(self) -> list[Responses]:

@@ -7,11 +7,13 @@ import numpy as np
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._formulations.responses import ResponseRows
+from pyomo_nrb._formulations.single_level import SingleLevel
 from pyomo_nrb._oracles.integer import IntegerProgram
+from pyomo_nrb._presolve.interdiction import interdiction_of
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.cuts import Cut
-from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._search.handlers.discrete.interdiction import InterdictionCuts
 from pyomo_nrb._search.handlers.discrete.moves import Moves
 from pyomo_nrb._search.handlers.discrete.prospect import Prospect, Split
 from pyomo_nrb._search.handlers.discrete.responses import Responses
@@ -25,12 +27,19 @@ _NO_SIDES, _NO_LIMITS = np.empty(0, dtype=np.intp), np.empty(0)
 
 
 class Knowledge:
-    def __init__(self, rows: ResponseRows, sides: Sides, problem: Problem, implied: Vector, clock: Clock) -> None:
+    def __init__(
+        self, rows: ResponseRows, sides: Sides, formulation: SingleLevel, implied: Vector, clock: Clock
+    ) -> None:
         self.rows, self.discrete, self._sides = rows, rows.discrete, sides
         self.columns, self.linking = rows.discrete.follower.columns, rows.discrete.linking
+        problem = formulation.problem
         self.program = IntegerProgram(rows.discrete, clock)
         self.moves = Moves(rows, sides, implied) if rows.discrete.has_moves else None
         self.responses = Responses(rows, sides, problem) if rows.discrete.has_responses else None
+        self.interdiction = (
+            interdiction_of(self.discrete, formulation.ranges, problem.step) if self.discrete.is_opposed else None
+        )
+        self.cuts = None if self.interdiction is None else InterdictionCuts(self.program, self.interdiction)
         self._order = list(range(len(rows.guards)))
 
     def tables(self, robust: bool) -> list[Table]:

@@ -13,11 +13,14 @@ from pyomo_nrb._presolve.discrete import discrete_followers
 from pyomo_nrb._presolve.grids import floored, is_delicate
 from pyomo_nrb._presolve.propagation import Propagator
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.arrays import Mask, Vector
+from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._search.handlers.base import Context, Handler
 from pyomo_nrb._search.handlers.discrete.follower import CLEAR, Knowledge, fix_dominated
+from pyomo_nrb._search.handlers.discrete.high_point import HighPoint
 from pyomo_nrb._search.handlers.discrete.prospect import Prospect, Split, smallest
+from pyomo_nrb._search.handlers.discrete.shortcuts import Shortcuts
 from pyomo_nrb._search.handlers.discrete.sides import Sides
 from pyomo_nrb._search.handlers.discrete.tables import Table
 from pyomo_nrb._search.handlers.integrality import distances
@@ -25,6 +28,11 @@ from pyomo_nrb._search.nodes import NO_CHILDREN, Children, Node
 from pyomo_nrb._search.outlook import Outlook
 
 _LONGER_MOVES = {0: 2, 10: 3, 100: 4, 1000: 5}  # by the number of splits
+
+_ROUNDING_SHARE = 0.1
+_FIRST_TURN, _GROWTH, _WORK_PER_SPLIT = 200, 20, 0.015  # HiGHS's turns come after that many splits
+_FEW_CLAUSES = 0.05
+_SHALLOW = 3
 _ROUNDS = 3
 _PER_SPLIT, _PER_ROUND, _PER_ENTRY = 2e-4, 4e-5, 2e-9  # work
 
@@ -68,14 +76,16 @@ class DiscreteFollowers(Handler):
         self._tables: list[Table] = []
         implied = self._tightened(self._root)
         implied = self._root if implied is None else implied
-        self._known = [Knowledge(r, sides, problem, implied, context.clock) for r in formulation.responses.values()]
+        self._known = [Knowledge(r, sides, formulation, implied, context.clock) for r in formulation.responses.values()]
         self._is_alone = len(self._known) == len(followers) == len(problem.followers) and len(rows) == len(
             problem.protected
         )
         self._is_alone &= not problem.has_logic and (self._base.terms is None or self._base.terms.can_evaluate)
-        self._offered: set[bytes] = set()
+        self._started, self._on_rounding = context.clock.work, 0.0
         self._armed = False
         self.splits, self.clause_splits = 0, 0
+        self._shortcuts = Shortcuts(context, self._known, self._put)
+        self._next_turn = _FIRST_TURN
         self._lengthen()
 
     def propagate(self, node: Node) -> bool:
@@ -84,6 +94,14 @@ class DiscreteFollowers(Handler):
             return False
         node.box, node.limits = box, ()
         return True
+
+    def separate(self, node: Node) -> list[Cut]:
+        point, step, cuts = node.relaxed.point, self._sides.grid, []
+        for known in self._known if self.splits and node.relaxed.ray is None else ():
+            if known.cuts is not None:
+                decided = not distances(point[known.linking] / step[known.linking], step[known.linking]).any()
+                cuts += known.cuts.separate(point, solves=decided or node.depth <= _SHALLOW)
+        return cuts
 
     def enforce(self, outlook: Outlook, cutoff: float) -> Children | None:
         try:
@@ -100,6 +118,8 @@ class DiscreteFollowers(Handler):
         self.context.clock.work += _PER_SPLIT
         self.splits += 1
         self._lengthen()
+        if self._is_bounded_at_once(cutoff):
+            return NO_CHILDREN
         box = self._box(node)
         implied = self._propagator.reach(box, self._outer)
         prospect = Prospect(outlook, sides, box, implied, cutoff)
@@ -116,11 +136,42 @@ class DiscreteFollowers(Handler):
             splits = self._refutations(prospect, point, fractional)
             if self.context.incumbent.value < value and self.context.incumbent.value <= node.bound:
                 return NO_CHILDREN
+        if not whole.all():
+            self._round(point, fractional)
         by_column = prospect.of_columns(integers[~whole]) if not whole.all() else None
         if splits and (by_column is None or smallest(splits).size <= by_column.size):
             self.clause_splits += 1
             return prospect.children(smallest(splits))
         return prospect.children(by_column) if by_column is not None and prospect.is_informed else None
+
+    def _is_bounded_at_once(self, cutoff: float) -> bool:
+        """Whether a shortcut, when its turn has come, shows that nothing beats the incumbent."""
+        context, before = self.context, self.context.floor
+        if self.splits == 1 and self._is_alone:
+            self._shortcuts.at_root(cutoff)
+        elif self.splits == self._next_turn:
+            self._next_turn *= _GROWTH
+            self._shortcuts.by_menus()
+            is_linear = self._is_alone and not len(context.formulation.products.columns)
+            if is_linear and self.clause_splits < _FEW_CLAUSES * self.splits and not self._is_dense():
+                implied = self._propagator.reach(self._root, self._outer)
+                relaxation = HighPoint(context.formulation.problem, self._root, implied, self._sides.grid)
+                self._shortcuts.by_highs(relaxation, lambda: self._tables, cutoff, _WORK_PER_SPLIT * self.splits)
+        return context.floor > before and context.floor >= min(cutoff, context.incumbent.value)
+
+    def _is_dense(self) -> bool:
+        """Cuts do little for dense rows of general integers, and HiGHS's nodes cost as much as ours there."""
+        problem, (low, high) = self._base, self.context.formulation.ranges
+        general = (high - low)[self._integers] > 1.5 * self._sides.grid[self._integers]
+        return bool(general.mean() > 0.5 and problem.matrix.nnz > 0.25 * math.prod(problem.matrix.shape))
+
+    def _put(self, point: Vector) -> None:
+        """Put an integer point from elsewhere to the followers."""
+        for known in self._known:
+            if (better := known.better(point)) is not None:
+                known.learn(better, point[known.columns], robust=False)
+        self._offer(point, np.zeros(len(point), dtype=bool))
+        self._collect()
 
     def _box(self, node: Node) -> Vector:
         box = (self._root if node.box is None else node.box).copy()
@@ -172,7 +223,7 @@ class DiscreteFollowers(Handler):
         found = ((table, table.broken(prospect.at)) for table in self._tables)
         return [prospect.of_clauses(table, broken) for table, broken in found if len(broken)]
 
-    def _refutations(self, prospect: Prospect, point: Vector, fractional: Vector) -> list[Split]:
+    def _refutations(self, prospect: Prospect, point: Vector, fractional: Mask) -> list[Split]:
         """Ask the followers. At an integer point, there is no split only if they all accept it."""
         is_whole = not fractional.any()
         asked = [
@@ -200,7 +251,18 @@ class DiscreteFollowers(Handler):
             splits.append(found[0][0].last_resort(prospect, point, found[0][1], robust))
         return splits
 
-    def _offer(self, point: Vector, fractional: Vector) -> None:
+    def _round(self, point: Vector, fractional: Mask) -> None:
+        """Offer the nearest decision, while that takes a small share of the work."""
+        clock, integers = self.context.clock, self._integers
+        if self._is_alone and self._on_rounding <= _ROUNDING_SHARE * (clock.work - self._started):
+            before, step = clock.work, self._sides.grid[integers]
+            point, responses = point.copy(), fractional.copy()
+            point[integers] = np.round(point[integers] / step) * step
+            responses[: self._base.width] = ~self._base.decisions
+            self._offer(point, responses)
+            self._on_rounding += clock.work - before + _PER_SPLIT
+
+    def _offer(self, point: Vector, fractional: Mask) -> None:
         """The leader's decision may be a solution, once the followers respond as they really would."""
         base, incumbent = self._base, self.context.incumbent
         if not self._is_alone or fractional[: base.width][base.decisions].any():

@@ -17,7 +17,9 @@ from pyomo_nrb._search.handlers.discrete.tables import Table
 from pyomo_nrb._search.nodes import Children, Node, children
 from pyomo_nrb._search.outlook import Outlook
 
-_STEEPNESS = 4  # a subtree grows as this power of its gap
+_STEEPNESS = 10  # a subtree grows as this power of its gap
+_LEAST_SIZE = 1e-2
+_BIAS = 2  # against a split on a column, which seldom brings the followers nearer to their optima
 _NOTHING = np.empty(0, dtype=np.intp)
 _DISTRUST = 1e-6
 
@@ -66,7 +68,7 @@ class Prospect:
         penalties = self._penalties(sides.ravel(), limits.reshape(-1, 1)).reshape(2, -1)
         sizes = self._sizes(penalties).sum(axis=0) - 1e-3 * (self.at[sides] - limits).min(axis=0) / step
         best = sizes.argmin()
-        return Split(sizes[best], sides[:, best], limits[:, best])
+        return Split(_BIAS * sizes[best], sides[:, best], limits[:, best])
 
     def children(self, split: Split) -> Children:
         """They are disjoint, and the likeliest to matter is the most constrained."""
@@ -103,7 +105,7 @@ class Prospect:
 
     def _sizes(self, penalties: Vector) -> Vector:
         left = np.maximum(1 - penalties / self._scale, 0)
-        return np.where(penalties < math.inf, left**_STEEPNESS + 1e-2, 0)
+        return np.where(penalties < math.inf, left**_STEEPNESS + _LEAST_SIZE, 0)
 
 
 def smallest(splits: Sequence[Split]) -> Split:
