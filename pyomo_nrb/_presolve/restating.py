@@ -36,6 +36,9 @@ def origins(problem: Problem) -> tuple[Vector, Vector]:
         return np.zeros(len(problem.lower)), np.zeros(len(problem.lower))
     if terms is not None:
         start[terms.columns] = np.where(terms.quadratic, terms.values(start), 0)
+    if problem.epigraph is not None:  # or a relative gap would be relative to the origins
+        start[-1] = 0
+        start[-1] = problem.inequality(problem.epigraph)[0] @ start
     return problem.quantities(start), np.append(np.abs(start), abs(problem.matrix) @ np.abs(start))
 
 

@@ -94,6 +94,14 @@ def timestamp():
     return finish(m, f.t, m.x)
 
 
+def worst_timestamp():
+    m, f = start(2, 60, pyo.Integers)
+    f.robust_objective = True
+    f.t = pyo.Var(bounds=(EPOCH, EPOCH + 600), domain=pyo.Integers)
+    f.rows.add(f.t >= EPOCH + 31 - 2 * m.x)
+    return finish(m, f.t, 3 * (f.t - EPOCH) + 5 * m.x)
+
+
 def switched_off_big_m(upper=1):
     m, f = start(0.005**2, 0.1)
     m.on, f.y = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(0, upper))
@@ -128,6 +136,7 @@ OPTIMA = {
     watts_beside_gigawatts: 3,
     fixed_charge: 4,
     timestamp: 15,
+    worst_timestamp: 84,
     switched_off_big_m: 0.015,
     big_m_that_no_bound_cuts: 0.015,
     costs_that_differ_by_one: 0,
