@@ -101,9 +101,9 @@ def test_an_abstract_model_needs_an_instance():
 
 def test_branching_names_what_it_cannot_take():
     m = bounded_example()
-    m.cost.set_value(m.x**2)
+    m.cost.set_value(m.x**3)
     before = printed(m)
-    with pytest.raises(UnsupportedModelError, match=r"'cost' is nonlinear.*auto"):
+    with pytest.raises(UnsupportedModelError, match=r"cost is not quadratic.*auto"):
         solve(m, method="branch")
     assert printed(m) == before
 

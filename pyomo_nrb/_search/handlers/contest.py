@@ -15,6 +15,7 @@ from pyomo_nrb._search.outlook import Outlook
 
 _RELIABLE = 2  # trials of one split
 _TRIED = 3  # of each handler's splits, at one node
+_DEAR = 0.02  # work, from which on an LP is too dear for so many
 _SHORTLIST = 30
 _MEMORY = 0.3  # the weight of the latest trial
 
@@ -26,6 +27,7 @@ class Contest(Handler):
         self._gains: dict[tuple[int, int], tuple[int, float]] = {}
         """By contender and key: the number of trials, and the mean score per root of the violation."""
         self._splits = 0
+        self._work_per_trial = 1e-6 * len(context.relaxation.problem.lower)
 
     def enforce(self, outlook: Outlook, cutoff: float) -> Children | None:
         node = outlook.node
@@ -67,7 +69,7 @@ class Contest(Handler):
                     known.append((mean * size, (i, key, size)))
                 else:
                     fresh.append((i, key, size))
-            unknown += fresh[:_TRIED]
+            unknown += fresh[: _TRIED if self._work_per_trial < _DEAR else 1]
         known.sort(key=lambda entry: -entry[0])
         chosen = [entry for _, entry in known[:1]]
         if self._splits % 4 == 0:  # or a handler that once lost would never be tried again
@@ -75,10 +77,12 @@ class Contest(Handler):
         return chosen + unknown
 
     def _gain(self, node: Node, child: Node, cutoff: float) -> float:
+        before = self.context.clock.work
         try:
             solved = self.context.relaxation.solve(child, cutoff)
         except NumericalError:
             return 0.0  # the tree will meet the failure itself
+        self._work_per_trial += (self.context.clock.work - before - self._work_per_trial) / 4
         child.is_solved = solved
         return max(0.0, child.bound - node.bound) if solved else math.inf
 

@@ -55,9 +55,8 @@ class Polish:
             behind = best.merit(WEIGHT) - min(self._trials.incumbent.value, best.cost)
             worthwhile = max(1e-5 * max(1, abs(best.cost)), 0.2 * behind)
             failures = 0 if before - best.merit(WEIGHT) > worthwhile else failures + 1
-            if failures >= len(self._modes) + bool(
-                best.violation and best.rises and best.cost < self._trials.incumbent.value
-            ):
+            is_near = 0 < best.violation < start.violation / 2 and best.cost < self._trials.incumbent.value
+            if failures >= len(self._modes) + is_near or best.violation > 0.7 * start.violation > 0:
                 return
 
     def settled(self, start: Trial) -> Trial:

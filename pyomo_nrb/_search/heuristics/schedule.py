@@ -23,6 +23,8 @@ from pyomo_nrb._search.nodes import Node
 
 _NODE_SHARE = 0.15  # of the tree's work, for rounding its nodes
 _STEPS, _LONGEST = 15, 400  # of a walk, per decision
+_FIRST_CELLS = 3
+_AFFORDABLE_WALK = 0.3
 _WALK = 0.03  # the most work, in the same unit
 _Steps = Iterator[object]
 
@@ -51,7 +53,7 @@ class Heuristics:
             if trial is not None and trial.violation and source != "uniform decision":
                 self._polish.settled(trial)
         if self._trials.best is not None and not only_starts:
-            _drain(self._polished(self._trials.best))
+            _drain(itertools.islice(self._polished(self._trials.best), _FIRST_CELLS))
 
     def run(self, work: float, is_done: Callable[[], bool]) -> None:
         """Go on for that much work. A heuristic that finds a better solution earns a larger share."""
@@ -60,10 +62,15 @@ class Heuristics:
             name, before, value = min(self._tasks, key=self._spent.__getitem__), self._clock.work, self._incumbent.value
             if next(self._tasks[name], StopIteration) is StopIteration:
                 del self._tasks[name]
-            self._spent[name] += self._clock.work - before
+            self._spent[name] += (self._clock.work - before) * self._price(name)
             if self._incumbent.value < value - 1e-3 * abs(self._incumbent.value):
                 self._spent[name] *= 0.9
             self._started += self._clock.work - before
+
+    def _price(self, name: str) -> float:
+        """Annealing needs many steps for each decision, so it must wait where they are dear."""
+        walk = _STEPS * len(self._space.columns) * self._annealing.work_per_step
+        return min(max(1.0, walk / _AFFORDABLE_WALK), 8.0) if name == "annealing" else 1.0
 
     def at_node(self, node: Node) -> None:
         """Round a node's solution to a decision."""
@@ -77,7 +84,7 @@ class Heuristics:
         point[space.columns] = space.inside(point[space.columns], np.ones(len(space.columns)))
         trial = self._rounded(point, "rounding")
         if trial is not None and (best is None or best.violation or self._is_near(trial.cost, node.bound)):
-            _drain(self._polished(trial))
+            _drain(itertools.islice(self._polished(trial), _FIRST_CELLS))
             if trial.violation or node.depth <= 1:
                 self._promising = [*self._promising[-3:], trial]
         self._on_nodes += clock.work - before
@@ -180,9 +187,12 @@ class Heuristics:
             again = end if is_near and random.random() < 0.8 else None
             if end is not None and is_near:
                 self._promising = [*self._promising[-3:], end]
+                boldness = 0.4 if self._incumbent.value - end.cost > 0.02 * abs(end.cost) else 0.1
                 for k, excess in self._trials.excesses(end).items():
                     rise = end.rises[k][0] if excess > -end.rises[k][0] / 4 else 0.0
-                    padding[k] = max(padding.get(k, 0.0) + max(excess, 0), rise) * random.uniform(1, 1.1)
+                    padding[k] = max(padding.get(k, 0.0) + max(excess, 0), rise) * (
+                        1 + boldness * random.uniform(0.3, 1)
+                    )
             else:
                 padding = {k: room * random.uniform(0.6, 1) for k, room in padding.items()}
 
