@@ -53,10 +53,13 @@ class EdgeCone:
         """How fast each of `-normals @ w`, and then of `normals @ w`, can rise with the cost."""
         if self._weights is None:
             return None
-        slopes = self._slopes(normals)
-        rates = slopes * self._weights
-        least = np.abs(slopes[:, self._free]).max(axis=1, initial=0) / tolerances.NOISE + tolerances.LP
-        return np.concatenate([np.maximum(-rates.min(axis=1), least), np.maximum(rates.max(axis=1), least)])
+        moving = np.flatnonzero(self._weights)
+        columns, rows = moving[moving < len(self._basic)], moving[moving >= len(self._basic)] - len(self._basic)
+        on_rows = self._divide(normals[:, self._basic])
+        slopes = np.concatenate([normals[:, columns] - on_rows @ self._rows[:, columns], on_rows[:, rows]], axis=1)
+        rates, free = slopes * self._weights[moving], np.searchsorted(moving, self._free)
+        least = np.abs(slopes[:, free]).max(axis=1, initial=0) / tolerances.NOISE + tolerances.LP
+        return np.maximum(np.append(-rates.min(axis=1, initial=0), rates.max(axis=1, initial=0)), np.tile(least, 2))
 
     def _slopes(self, normals: Vector) -> Vector:
         on_rows = self._divide(normals[:, self._basic])
