@@ -83,4 +83,4 @@ def as_text(model: Any, form: str) -> str:
 
 def _without_advice() -> AbstractContextManager[None]:
     """The transformations warn of missing bounds, which here only decide the encoding."""
-    return filtered(lambda record: "gdp.bigm" not in str(record.msg), "pyomo_nrb._transformations.editing")
+    return filtered(lambda record: "gdp.bigm" not in str(record.msg), "pyomo_nrb._transformations.applying")

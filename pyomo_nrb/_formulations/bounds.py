@@ -47,7 +47,8 @@ class Extent:
         if status is LPStatus.INFEASIBLE:
             return Bound(-math.inf)
         if status is LPStatus.UNBOUNDED:
-            return Bound(math.inf, f"'{self._runaway(cost / size)}' is unbounded")
+            named = any(self._scaled.problem.names[:1])  # otherwise nobody reads the obstacle, which costs an LP
+            return Bound(math.inf, f"'{self._runaway(cost / size)}' is unbounded" if named else "")
         value, constant = -self._lp.value() * size, constant + float(normal @ self._scaled.column_origin)
         return Bound(value + constant + padding * max(abs(value), abs(constant), 1e-2 * size))
 

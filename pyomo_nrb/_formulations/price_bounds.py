@@ -93,26 +93,31 @@ def over_optimal_duals(
     A row that the leader can close, as in `0 <= y <= offer`, has no such bound. But both sides of it can give up the
     smaller of their multipliers, so a bound on the difference serves.
     """
-    m, (low, high) = matrix.shape[0], box
-    split = np.flatnonzero(equality & (limits[0] < limits[1]))  # its multiplier has a positive and a negative part
-    rates, least = np.append(limits[0], -limits[1][split]), np.zeros(m + len(split))
-    least[np.setdiff1d(np.flatnonzero(equality), split)] = -math.inf
-    if not np.isfinite(rates).all():
-        rates, floor = np.zeros(len(rates)), -math.inf
-    rows = sparse.vstack([sparse.vstack([matrix, -matrix[split]]).T, sparse.csr_array(rates[None, :])])
-    lower = np.concatenate([least, -high, [-math.inf]])
-    upper = np.concatenate([np.full(len(least), math.inf), -low, [-floor]])
-    extent, opposite = Extent(linear_system(rows, lower, upper), clock), _opposite_rows(matrix, ~equality & ~used)
-    bounds = np.full(m, math.inf)
+    m, (low, high), rates = matrix.shape[0], box, limits[0].copy()
+    lower, upper = np.append(np.where(equality, -math.inf, 0), -high), np.append(np.full(m, math.inf), -low)
+    extent = Extent(linear_system(matrix.T, lower, upper), clock)
+    for i in np.flatnonzero(equality & (limits[0] < limits[1])).tolist():
+        # Its multiplier has either sign, so neither end of the range is safe without a bound on the other side.
+        below, above = (_largest(extent, sign * np.eye(1, m, i)[0]) for sign in (-1, 1))
+        rates[i], reach = limits[int(above < below), i], min(below, above)
+        floor -= reach and reach * (limits[1, i] - limits[0, i])
+    if np.isfinite(rates).all() and floor > -math.inf:
+        rows = sparse.vstack([matrix.T, sparse.csr_array(rates[None, :])])
+        extent = Extent(linear_system(rows, np.append(lower, -math.inf), np.append(upper, -floor)), clock)
+    bounds, opposite = np.full(m, math.inf), _opposite_rows(matrix, ~equality & ~used)
     for i in np.flatnonzero(wanted).tolist():
-        net = np.eye(1, len(least), i)[0]
+        net = np.eye(1, m, i)[0]
         for other, ratio in opposite.get(i, ()):
             net[other] = -ratio
-        try:
-            bounds[i] = max(0.0, extent.maximum(net).value)
-        except NumericalError:
-            continue
+        bounds[i] = _largest(extent, net)
     return bounds
+
+
+def _largest(extent: Extent, normal: Vector) -> float:
+    try:
+        return max(0.0, extent.maximum(normal).value)
+    except NumericalError:
+        return math.inf
 
 
 def _opposite_rows(matrix: Sparse, eligible: Mask) -> dict[int, list[tuple[int, float]]]:

@@ -9,20 +9,20 @@ import numpy as np
 
 from pyomo_nrb._errors import OptionError, UnsupportedModelError
 from pyomo_nrb._methods.outcome import Outcome
+from pyomo_nrb._methods.reformulation.cuts import Cuts, Option
 from pyomo_nrb._methods.reformulation.expansion import Expansion
 from pyomo_nrb._methods.reformulation.padding import padded
 from pyomo_nrb._methods.reformulation.rays import Rays, has_rays
 from pyomo_nrb._methods.reformulation.rescaling import in_good_units
 from pyomo_nrb._methods.reformulation.response_cuts import Responses
 from pyomo_nrb._methods.reformulation.single_level import Iterate, SingleLevel
+from pyomo_nrb._methods.reformulation.tilted import TiltedFollower
 from pyomo_nrb._methods.task import Task, has_external_options
 from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.adversary import Formulation, Safeguard
 from pyomo_nrb._transformations.adversary_kkt import AdversaryKKT
-from pyomo_nrb._transformations.cuts import Cuts, Option
 from pyomo_nrb._transformations.prices import PriceCertificate, has_linear_certificate, is_alone_in
 from pyomo_nrb._transformations.robustness import new_safeguard
-from pyomo_nrb._transformations.tilted import TiltedFollower
 from pyomo_nrb._verification.findings import WorstCase
 
 _PATIENCE = 4  # rounds of cuts before it pays to look for a first solution

@@ -11,9 +11,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 from pyomo.core import Constraint, quicksum
+from pyomo.core.expr.numvalue import is_constant
 from scipy import linalg, sparse
 
 from pyomo_nrb._formulations.bounds import binding_part
+from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.convex.form import ConeRow, Row
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number
 from pyomo_nrb._modeling.walking import standard_form
@@ -75,7 +77,7 @@ class Formulation(abc.ABC):
     def check(self, protected: Protected) -> None:
         """Refuse a row that it cannot protect."""
         if not self.plain:
-            direction_of(self.workspace, protected, self.j)
+            self.workspace.once(direction_of, protected, self.j)
 
     @cached_property
     def system(self) -> System:
@@ -95,6 +97,16 @@ class Formulation(abc.ABC):
     def delta(self) -> float:
         """In the statement's units."""
         return float(self.workspace.frozen_delta(self.j) / self.statement.unit)
+
+    @cached_property
+    def live_delta(self) -> Any:
+        """A plain follower's, for a right-hand side, where a Param stays mutable."""
+        block = self.workspace.reading.followers[self.j]
+        delta = declared(block, "delta")
+        if is_constant(delta) or delta is not declared(block, "delta") or hasattr(delta, "fix"):
+            return self.delta
+        self.workspace.changes.live_deltas.append((block, delta))
+        return delta
 
     @cached_property
     def around_optimum(self) -> Statement:

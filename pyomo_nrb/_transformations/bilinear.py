@@ -52,7 +52,7 @@ class Bilinear(Formulation):
         limits = map(self._shared, adversary.labels, adversary.limits)
         terms = [multiplier * limit for multiplier, limit in zip(conditions.multipliers, limits, strict=True)]
         if self.has_tolerance:
-            terms.append(workspace.delta(self.j) * conditions.multipliers[-1])
+            terms.append(self.live_delta * conditions.multipliers[-1])
         safeguard.block.certificate = Constraint(expr=quicksum(terms) <= self.ceiling(safeguard))
 
     def write_conic(
@@ -89,8 +89,8 @@ class Bilinear(Formulation):
         if is_number(expression):
             return expression
         if block.component("limit") is None:
-            workspace.add(block, "limit", Var(AnySet, dense=False))
-            workspace.add(block, "limit_definition", Constraint(AnySet))
+            workspace.edits.add(block, "limit", Var(AnySet, dense=False))
+            workspace.edits.add(block, "limit_definition", Constraint(AnySet))
         if label not in block.limit:
             block.limit_definition[label] = block.limit[label] == expression
         return block.limit[label]

@@ -102,8 +102,16 @@ class Conditions:
         if normalised is not None:
             self.weight = block.weight = Var(bounds=(0, 1))
             block.normalised = Constraint(expr=self.weight + quicksum(shares) == 1)
-            workspace.keep_positive(block, self.weight)
+            self.keep_weight_positive()
         self._write_stationarity(any_fixed=bool(fixed))
+
+    def keep_weight_positive(self) -> None:
+        workspace = self.workspace
+        if workspace.settings.relaxed:
+            self.block.positive = Constraint(expr=self.weight >= workspace.root.margin)
+            workspace.guarded.append(self.weight)
+        else:
+            self.weight.setlb(workspace.settings.margin)
 
     def _write_stationarity(self, any_fixed: bool) -> None:
         workspace, block, statement = self.workspace, self.block, self.statement

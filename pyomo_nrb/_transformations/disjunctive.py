@@ -62,7 +62,7 @@ class Disjunctive(Formulation):
         alphas, betas = vertices[:, :count], vertices[:, count:].sum(axis=1)
         slacks = [workspace.record.slacks.get(label) for label in self.system.labels]
         self._bound_allowance(safeguard, alphas, betas, slacks)
-        delta = workspace.delta(self.j) if self.has_tolerance else 0.0
+        delta = self.live_delta if self.has_tolerance else 0.0
 
         block.vertex = Disjunct(range(len(vertices)))
         for disjunct, alpha, beta in zip(block.vertex.values(), alphas, betas.tolist(), strict=True):
@@ -83,6 +83,6 @@ class Disjunctive(Formulation):
             if needs.min() == math.inf:
                 return
             bound = (needs + betas * (workspace.frozen_delta(self.j) if self.has_tolerance else 0)).min()
-        workspace.assign(safeguard.allowance, "ub", rounded_up(bound))
+        workspace.edits.assign(safeguard.allowance, "ub", rounded_up(bound))
         if safeguard.allowance.lb is None:  # the certificate implies any negative bound
-            workspace.assign(safeguard.allowance, "lb", -safeguard.allowance.ub)
+            workspace.edits.assign(safeguard.allowance, "lb", -safeguard.allowance.ub)

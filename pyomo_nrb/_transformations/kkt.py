@@ -57,7 +57,7 @@ def open_follower(workspace: Workspace, j: int) -> Any:
         constraint, constant = workspace.reading.constraints[row], float(workspace.reading.constants[row])
         if constant and constraint.has_lb() and constraint.has_ub() and not constraint.equality:
             # The same range without a constant in its body, which `scip_direct` would misread.
-            workspace.restate(constraint, tuple(part - constant for part in constraint.to_bounded_expression()))
+            workspace.edits.restate(constraint, tuple(part - constant for part in constraint.to_bounded_expression()))
     workspace.deactivate(workspace.reading.follower_objectives[j])
     workspace.deactivate(source.component(GUARD))
     return workspace.new_block(workspace.root.optimality, follower.name, source)
@@ -92,7 +92,7 @@ def _link_duals(workspace: Workspace, j: int, conditions: Conditions) -> None:
     for source, rate, multiplier in zip(statement.sources, statement.rates, conditions.multipliers, strict=False):
         if source is not None and source.ctype is Constraint:
             parts.setdefault(source, []).append(-sense * rate * multiplier)
-    workspace.assign(duals, "expressions", ComponentMap((c, quicksum(terms)) for c, terms in parts.items()))
+    workspace.edits.assign(duals, "expressions", ComponentMap((c, quicksum(terms)) for c, terms in parts.items()))
     block.dual_definition = Constraint(AnySet)
     used = {id(variable) for _, _, variable in reading.used_duals}
     for constraint, variable in duals.variables.items():

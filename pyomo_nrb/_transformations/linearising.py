@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 from pyomo.core import Any as AnySet
 from pyomo.core import Block, Constraint, Objective, Var, quicksum
 
@@ -14,21 +14,22 @@ from pyomo_nrb._modeling.convex.function import is_number
 from pyomo_nrb._modeling.expressions import linear_form
 from pyomo_nrb._modeling.walking import standard_form
 from pyomo_nrb._transformations.kkt import dual_cost
-from pyomo_nrb._transformations.products import Products
 from pyomo_nrb._transformations.statement import is_in_arrays, statement_of
-from pyomo_nrb._transformations.strengthening import Dualised, dualised
+from pyomo_nrb._transformations.strengthening import dualised, implied_rows
 from pyomo_nrb._transformations.sums import combine
 from pyomo_nrb._transformations.workspace import Workspace
 
 _Products = dict[frozenset[int], tuple[float, Any, Any]]
 
 
-def linearise_terms(workspace: Workspace, products: Products | None = None) -> None:
-    """Give the leader's nonlinear terms linear stand-ins, where they have them."""
+def linearise_terms(workspace: Workspace, otherwise: Callable[[Any], Any] | None = None) -> None:
+    """Give the leader's nonlinear terms linear stand-ins, where they have them. `otherwise` may restate the products
+    that duality leaves."""
     reading = workspace.reading
     if workspace.all_linear:
         return
     revenues, costs = list(_curved_revenues(workspace)), set(map(id, reading.follower_objectives))
+    followers, columns = dualised(workspace), workspace.positions
     for k, (term, component) in enumerate(reading.terms, len(reading.variables)):
         if component in workspace.record.stand_ins or id(component) in costs:
             continue
@@ -37,32 +38,20 @@ def linearise_terms(workspace: Workspace, products: Products | None = None) -> N
             continue
         left = _products(zip(form.quadratic_coefs, form.quadratic_vars, strict=True))
         parts = [form.constant, *(c * v for c, v in zip(form.linear_coefs, form.linear_vars, strict=True))]
-        if (arrays := dualised(workspace)) is not None:
-            linear, left = _by_identities(workspace, arrays, left)
-            parts.append(linear)
+        if followers:
+            implied, values = workspace.once(implied_rows, followers)
+            slopes, done = implied.linearised([(c, columns[id(a)], columns[id(b)]) for c, a, b in left.values()])
+            parts.append(combine(slopes, values))
+            left = dict(itertools.compress(left.items(), ~done))
         for paid, linear in revenues:
             shares = [left[key][0] / weight if key in left else 0.0 for key, (weight, _, _) in paid.items()]
             if shares[0] and max(shares) - min(shares) <= 1e-12 * abs(shares[0]):
                 parts.append(shares[0] * linear)
                 left = {key: product for key, product in left.items() if key not in paid}
         rest = quicksum(weight * a * b for weight, a, b in left.values())
-        rest = rest if products is None else products.linearised(rest)
+        rest = rest if otherwise is None else otherwise(rest)
         if standard_form(rest, quadratic=False).is_linear():
             _stand_in(workspace, k, component, quicksum(parts) + rest)
-
-
-def _by_identities(workspace: Workspace, arrays: Dualised, products: _Products) -> tuple[Any, _Products]:
-    """The sum of those that the duality rows make linear, and the others."""
-    identities, places = arrays.identities, {}
-    weights = np.zeros(len(identities.places))
-    for key, (weight, *factors) in products.items():
-        a, b = sorted(workspace.positions[id(factor)] for factor in factors)
-        if (a, b) in identities.places:
-            places[key] = identities.places[a, b]
-            weights[places[key]] = weight / (arrays.factors[a] * arrays.factors[b])
-    slopes, done = identities.reduce(weights)
-    left = {key: product for key, product in products.items() if key not in places or not done[places[key]]}
-    return combine(slopes * arrays.factors, arrays.values), left
 
 
 def _products(terms: Any) -> _Products:
@@ -94,7 +83,7 @@ def _curved_revenues(workspace: Workspace) -> Iterator[tuple[_Products, Any]]:
 def _stand_in(workspace: Workspace, column: int, component: Any, linear: Any) -> None:
     root, problem = workspace.root, workspace.problem
     if root.component("linearised") is None:
-        workspace.add(root, "linearised", Block(AnySet))
+        workspace.edits.add(root, "linearised", Block(AnySet))
     block = workspace.new_block(root.linearised, component.name, component)
     block.term = Var(bounds=(problem.lower[column], problem.upper[column]))
     block.definition = Constraint(expr=block.term == linear)

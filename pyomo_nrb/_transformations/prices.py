@@ -21,7 +21,7 @@ from pyomo_nrb._transformations.workspace import Workspace
 
 
 def has_linear_certificate(workspace: Workspace, protected: Protected, j: int) -> bool:
-    return statement_of(workspace, j).is_priced and direction_of(workspace, protected, j).has_numeric_slopes
+    return statement_of(workspace, j).is_priced and workspace.once(direction_of, protected, j).has_numeric_slopes
 
 
 def is_alone_in(reading: Reading, protected: Protected, j: int) -> bool:
@@ -57,7 +57,7 @@ class PriceCertificate(Formulation):
         conditions.weight = block.weight = Var(bounds=(0, None))
         conditions.write_dual(fixed={len(adversary.labels) - 1: 1.0})
         if self.delta == 0:
-            workspace.keep_positive(block, block.weight)
+            conditions.keep_weight_positive()
             workspace.caveat(
                 f"At delta = 0 follower '{self.follower.name}' must strictly prefer a safe response, so the best "
                 f"prices may not exist. The reformulation keeps a margin of {workspace.settings.margin:g} from ties."

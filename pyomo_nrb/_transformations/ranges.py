@@ -26,17 +26,23 @@ def maximum(workspace: Workspace, expression: Any, padding: float = 1e-6) -> Bou
     if is_number(expression):
         return Bound(float(expression))
     form = standard_form(expression, quadratic=False)
-    normal, rest = np.zeros(workspace.problem.width), [form.nonlinear_expr] * (form.nonlinear_expr is not None)
+    normal, rest = [], [form.nonlinear_expr] * (form.nonlinear_expr is not None)
     for variable, slope in zip(form.linear_vars, form.linear_coefs, strict=True):
-        if id(variable) in workspace.positions:
-            normal[workspace.positions[id(variable)]] = slope
-        else:
+        if id(variable) not in workspace.positions:
             rest.append(slope * variable)
+        elif slope:
+            normal.append((workspace.positions[id(variable)], slope))
     tops = [range_of(term)[1] for term in rest]
     if math.inf in tops:
         return Bound(math.inf, f"'{shorten(rest[tops.index(math.inf)])}' is unbounded")
     constant = float(form.constant + sum(tops))
-    return workspace.extent.maximum(normal, constant, padding) if normal.any() else Bound(constant)
+    return workspace.once(_maximum, tuple(normal), constant, padding) if normal else Bound(constant)
+
+
+def _maximum(workspace: Workspace, entries: tuple[tuple[int, float], ...], constant: float, padding: float) -> Bound:
+    columns, slopes = zip(*entries, strict=True)
+    normal = np.bincount(columns, slopes, workspace.problem.width).astype(float)
+    return workspace.extent.maximum(normal, constant, padding)
 
 
 def interval(workspace: Workspace, expression: Any, padding: float = 1e-6) -> tuple[float, float]:
@@ -62,31 +68,25 @@ def kkt_bounds(workspace: Workspace, j: int, conditions: Conditions) -> tuple[li
     if not workspace.settings.derive_bounds:
         return [UNDERIVED] * count, [UNDERIVED] * count
     rooms = list(zip(conditions.rooms, dual.free.tolist(), strict=True))
-    slacks = [Bound(0.0) if equality else maximum(workspace, room) for room, equality in rooms]
+    box, obstacle = (None, "") if follower.linear else _gradient_box(workspace, conditions, subject)
+    widest = largest = np.full(count, math.inf)
+    if box is not None and statement.has_fixed_set:
+        widest, largest = over_fixed_set(dual.own, np.array(statement.limits, float), dual.free, box, workspace.clock)
+    slacks = [
+        Bound(0.0) if equality else Bound(known) if known < math.inf else maximum(workspace, room)
+        for (room, equality), known in zip(rooms, widest.tolist(), strict=True)
+    ]
+    bounds = [Bound(x, obstacle) for x in largest.tolist()]
 
     def binding() -> Mask:
         return np.array([equality or maximum(workspace, -room).value >= 0 for room, equality in rooms], dtype=bool)
 
-    if follower.linear:
-        return slacks, dual_bounds(workspace, dual, subject, binding())
-    if not statement.has_numeric_rows:
-        obstacle = f"the constraints of {subject} are not linear with constant coefficients"
-        return slacks, [Bound(math.inf, obstacle)] * count
-    slopes = (conditions.cost_gradient.get(k, 0.0) for k in range(len(statement.names)))
-    box = np.array([interval(workspace, slope, padding=0) for slope in slopes]).reshape(-1, 2).T
-    if not np.isfinite(box).all():
-        name = statement.names[int(np.isfinite(box).all(axis=0).argmin())]
-        return slacks, [Bound(math.inf, f"the marginal cost of '{name}' is unbounded")] * count
-    bounds = [Bound(math.inf, f"the leader may choose among the multipliers of {subject}")] * count
-    if statement.has_fixed_set:
-        widest, largest = over_fixed_set(dual.own, np.array(statement.limits, float), dual.free, box, workspace.clock)
-        slacks = _least(slacks, map(Bound, widest.tolist()))
-        bounds = _least(bounds, map(Bound, largest.tolist()))
-
     def lacking() -> Mask:
         return np.array([b.value == math.inf and s.value > 0 for b, s in zip(bounds, slacks, strict=True)], dtype=bool)
 
-    if lacking().any():
+    if follower.linear:
+        bounds = dual_bounds(workspace, dual, subject, binding())
+    elif box is not None and lacking().any():
         kept = np.flatnonzero(binding())
         found = [bounds[i] for i in kept]
         if not follower.multipliers:  # the leader may prefer multipliers that are at no vertex
@@ -96,6 +96,18 @@ def kkt_bounds(workspace: Workspace, j: int, conditions: Conditions) -> tuple[li
         bounds = _least([by_row.get(i, Bound(0.0)) for i in range(count)], bounds)
         bounds = _least(bounds, map(Bound, _by_duality(workspace, j, conditions, box, kept, lacking()).tolist()))
     return slacks, bounds
+
+
+def _gradient_box(workspace: Workspace, conditions: Conditions, subject: str) -> tuple[Vector | None, str]:
+    """The least and the largest marginal costs, if they serve; and why a multiplier may lack a bound."""
+    names = conditions.statement.names
+    if not conditions.statement.has_numeric_rows:
+        return None, f"the constraints of {subject} are not linear with constant coefficients"
+    slopes = (conditions.cost_gradient.get(k, 0.0) for k in range(len(names)))
+    box = np.array([interval(workspace, slope, padding=0) for slope in slopes]).reshape(-1, 2).T
+    if not np.isfinite(box).all():
+        return None, f"the marginal cost of '{names[int(np.isfinite(box).all(axis=0).argmin())]}' is unbounded"
+    return box, f"the leader may choose among the multipliers of {subject}"
 
 
 def _least(bounds: Iterable[Bound], others: Iterable[Bound]) -> list[Bound]:

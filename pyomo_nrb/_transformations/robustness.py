@@ -102,7 +102,7 @@ def new_safeguard(workspace: Workspace, protected: Protected, j: int) -> Safegua
 
 def _in_units(workspace: Workspace, protected: Protected, j: int) -> tuple[Function, float]:
     """Follower j's part of the row, and the unit that it is in."""
-    reading, direction = workspace.reading, direction_of(workspace, protected, j)
+    reading, direction = workspace.reading, workspace.once(direction_of, protected, j)
     if reading.is_plain(j) or workspace.problem.step[workspace.problem.followers[j].columns].any():
         return direction, 1.0
     if direction.has_numeric_slopes:
@@ -134,7 +134,7 @@ def replace_objective(workspace: Workspace, epigraph: Protected) -> None:
     if root.component("objective") is None:
         _row_block(workspace, epigraph)
         worst = problem.objective_scale * root.worst_objective + problem.objective_offset
-        workspace.add(root, "objective", Objective(expr=worst, sense=objective.sense))
+        workspace.edits.add(root, "objective", Objective(expr=worst, sense=objective.sense))
         workspace.deactivate(objective)
         if objective in workspace.record.stand_ins:
             workspace.deactivate(root.linearised[objective.name].restated)

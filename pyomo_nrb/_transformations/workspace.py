@@ -1,29 +1,26 @@
-"""The output block of the transformations, and changes to the model that can be taken back."""
+"""What the parts of one reformulation share."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Hashable
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnySet
-from pyomo.core import Block, Constraint, Param, Var
-from pyomo.core.expr.numvalue import is_constant
+from pyomo.core import Block, Param, Var
 
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import ModelError
 from pyomo_nrb._formulations.bounds import Extent
-from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.generated import GeneratedBlock
 from pyomo_nrb._modeling.guards import add_guard
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.system import System, system_of
+from pyomo_nrb._transformations.edits import Edits
 from pyomo_nrb._transformations.readiness import ChangedData, OpenDisjunctions
 from pyomo_nrb._transformations.settings import Settings
 from pyomo_nrb._transformations.sums import combine
@@ -32,7 +29,7 @@ _Made = TypeVar("_Made")
 
 
 class Workspace:
-    """Each change to what existed before goes through a method that tells `undo` how to take it back."""
+    """The model as it was read, the settings, the output block `root`, and what has been worked out so far."""
 
     def __init__(
         self, reading: Reading, settings: Settings, clock: Clock, undo: ExitStack, watched: bool = True
@@ -46,9 +43,7 @@ class Workspace:
         """The multipliers that must exceed the margin."""
         self.has_strict_cuts = False
         """Whether some cut must hold by the margin."""
-        self.integral: set[int] = set()
-        """The ids of continuous variables that take integer values alone."""
-        self._undo = undo
+        self.edits = Edits(undo, clock)
         self._made: dict[Hashable, Any] = {}
         earlier = [block for block in reading.generated if block.parent_block() is reading.model]
         self.root = earlier[0] if earlier else self._new_root(watched)
@@ -60,13 +55,13 @@ class Workspace:
                 f"{culprit} has changed since the model was transformed. Transform a fresh copy of the "
                 "original model, for instance with create_using()."
             )
-        for state in (self.record, self.changes):
-            undo.callback(vars(state).update, {name: _copied(part) for name, part in vars(state).items()})
+        self.edits.remember(self.record)
+        self.edits.remember(self.changes)
         self.columns = reading.variables + [self.record.stand_ins.get(c, term) for term, c in reading.terms]
         if self.problem.epigraph is not None:
             self.columns.append(self.root.worst_objective)
         if settings.epsilon is not None and self.root.component("epsilon") is None:
-            self.add(self.root, "epsilon", Param(mutable=True, initialize=settings.epsilon))
+            self.edits.add(self.root, "epsilon", Param(mutable=True, initialize=settings.epsilon))
             self.caveat("Complementarity is relaxed by epsilon, so responses are only nearly optimal.")
 
     @cached_property
@@ -93,52 +88,19 @@ class Workspace:
     def system(self, j: int) -> System:
         return self.once(_system, j)
 
-    def add(self, block: Any, name: str, component: Any) -> Any:
-        self.clock.remaining()
-        block.add_component(name, component)
-        self._undo.callback(block.del_component, component)
-        return component
-
-    def new_block(self, container: Any, label: Any, source: Any) -> Any:
-        self.clock.remaining()
+    def new_block(self, container: Any, label: str, source: Any) -> Any:
         self.record.sources[label] = source
-        block = container[label]
-        self._undo.callback(container.__delitem__, label)
-        return block
+        return self.edits.new_member(container, label)
 
     def deactivate(self, component: Any) -> None:
+        """It still counts as part of the model that the user declared."""
         if component.active:
-            component.deactivate()
-            self._undo.callback(component.activate)
+            self.edits.deactivate(component)
             self.record.deactivated.append(component)
-
-    def assign(self, owner: Any, name: str, value: Any) -> None:
-        self._undo.callback(setattr, owner, name, getattr(owner, name))
-        setattr(owner, name, value)
 
     def caveat(self, text: str) -> None:
         if text not in self.record.caveats:
             self.record.caveats.append(text)
-
-    def keep_positive(self, block: Any, multiplier: Any) -> None:
-        if self.settings.relaxed:
-            block.positive = Constraint(expr=multiplier >= self.root.margin)
-            self.guarded.append(multiplier)
-        else:
-            multiplier.setlb(self.settings.margin)
-
-    def restate(self, constraint: Any, relation: Any) -> None:
-        self._undo.callback(constraint.set_value, constraint.expr)
-        constraint.set_value(relation)
-
-    def delta(self, j: int) -> Any:
-        """Follower j's delta for a right-hand side, where a Param stays mutable."""
-        block = self.reading.followers[j]
-        delta = declared(block, "delta")
-        if is_constant(delta) or delta is not declared(block, "delta") or hasattr(delta, "fix"):
-            return self.frozen_delta(j)
-        self.changes.live_deltas.append((block, delta))
-        return delta
 
     def frozen_delta(self, j: int) -> Any:
         delta = self.problem.followers[j].delta
@@ -158,7 +120,7 @@ class Workspace:
 
     def _new_root(self, watched: bool) -> Any:
         model = self.reading.model
-        root = self.add(model, unique_component_name(model, "nrb_reformulation"), GeneratedBlock())
+        root = self.edits.add(model, unique_component_name(model, "nrb_reformulation"), GeneratedBlock())
         root.optimality = Block(AnySet)
         root.robustness = Block(AnySet)
         root.zero = Var(bounds=(0, 0))
@@ -184,8 +146,3 @@ class Workspace:
 
 def _system(workspace: Workspace, j: int) -> System:
     return system_of(workspace.problem, workspace.problem.followers[j])
-
-
-def _copied(part: Any) -> Any:
-    """`copy.copy` of a ComponentMap may share its entries."""
-    return ComponentMap(part.items()) if isinstance(part, ComponentMap) else copy.copy(part)

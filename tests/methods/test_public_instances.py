@@ -35,12 +35,13 @@ def test_every_optimum(shared, moved):
         assert (info.status, info.objective) == (row["status"], close(row["objective"], 1e-7)), row
 
 
-@pytest.mark.parametrize("route", ["extended+bigm", "adversary_kkt"])
-def test_reformulations_on_real_instances(shared, route):
-    rows = [row for row in optima(shared) if row["instance"].startswith("bmilplib_10_")]
-    rows += [
-        row for row in optima(shared) if row["moved"] == 14 and row["delta"] and "_20_20_50_0110_15_" in row["instance"]
-    ]
+@pytest.mark.parametrize(("route", "larger"), [("extended+bigm", ("_6", "_8")), ("adversary_kkt", "")])
+def test_reformulations_on_real_instances(shared, route, larger):
+    """HiGHS takes seconds for each larger extended formulation, so one of each status stands for them."""
+    rows = [row for row in optima(shared) if row["moved"] == 14 and row["delta"] and row["instance"].endswith(larger)]
+    rows = [row for row in rows if "_20_20_50_0110_15_" in row["instance"]]
+    assert {row["status"] for row in rows} == {"optimal", "infeasible"}
+    rows += [row for row in optima(shared) if row["instance"].startswith("bmilplib_10_")]
     for row in rows:
         m = instance(shared, row["instance"], row["moved"], row["delta"])
         assert optimum(m, route) == close(row["objective"], 1e-4), row

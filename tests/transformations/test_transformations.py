@@ -1,4 +1,7 @@
+import inspect
 import logging
+import re
+import textwrap
 
 import numpy as np
 import pyomo.environ as pyo
@@ -187,15 +190,26 @@ def test_a_separable_follower_is_bounded_part_by_part():
 
 @pytest.mark.parametrize("steps", [(), ("nrb.kkt",)])
 def test_a_runaway_enumeration_stops_and_leaves_the_model(steps):
-    m = transform(dense_model(25, 25), *steps, derive_bounds=False)
+    m = transform(dense_model(12, 12), *steps, derive_bounds=False)
     before = printed(m)
-    with pytest.raises(VertexLimitError, match=r"'limit'.*vertex_limit=100000.*method=\"branch\""):
-        transform(m, "nrb.extended", derive_bounds=False)
+    with pytest.raises(VertexLimitError, match=r"'limit'.*vertex_limit=200\b.*method=\"branch\""):
+        transform(m, "nrb.extended", derive_bounds=False, vertex_limit=200)
     assert printed(m) == before
     assert solve(m).status == "optimal"
 
 
+@pytest.mark.parametrize("name", [*NAMES, "nrb.indicator"])
+def test_the_docstring_has_every_option_and_an_example_that_runs(name):
+    transformation, m = pyo.TransformationFactory(name), bounded_example()
+    text = inspect.getdoc(transformation)
+    assert all(re.search(rf"^    {option}\b", text, re.MULTILINE) for option in transformation.CONFIG)
+    example = re.search(r"Example::\n\n((?:    .*\n?)+)", text)[1]
+    exec(textwrap.dedent(example), {**vars(pyo), "model": m})
+    assert pyo.value(m.cost) == pytest.approx(-29 if name in ("nrb.kkt", "nrb.indicator") else -73 / 3, rel=1e-5)
+
+
 def test_the_vertex_limit_is_adjustable():
+    assert pyo.TransformationFactory("nrb.extended").CONFIG.vertex_limit == 100_000
     with pytest.raises(VertexLimitError, match="vertex_limit=3"):
         transform(dense_model(4, 4), "nrb.extended", vertex_limit=3)
 

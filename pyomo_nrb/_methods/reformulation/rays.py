@@ -15,13 +15,13 @@ from pyomo.core import Any as AnySet
 from pyomo.core import ConstraintList, Var, quicksum
 
 from pyomo_nrb._checking.arrays import affine, dense, numbers
+from pyomo_nrb._methods.reformulation.cuts import Cuts, Option
 from pyomo_nrb._modeling.convex.function import times
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Protected
 from pyomo_nrb._transformations.adversary import Safeguard
-from pyomo_nrb._transformations.cuts import Cuts, Option
 from pyomo_nrb._transformations.workspace import Workspace
 
 _PARALLEL = 1e-7  # an interior-point method's error in a move along a constraint

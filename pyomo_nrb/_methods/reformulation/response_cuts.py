@@ -18,6 +18,7 @@ from pyomo_nrb._checking.examiner import Examiner
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.vertices import dual_vertices
 from pyomo_nrb._errors import UnsupportedModelError, VertexLimitError
+from pyomo_nrb._methods.reformulation.cuts import Option
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number, total
 from pyomo_nrb._modeling.reading import Reading
 from pyomo_nrb._modeling.walking import variables_in
@@ -25,7 +26,6 @@ from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.system import Dual
 from pyomo_nrb._transformations.adversary import Safeguard
-from pyomo_nrb._transformations.cuts import Option
 
 _WORTHWHILE = 200  # combinations; where the projection is optional, a longer disjunction costs more than it saves
 

@@ -22,6 +22,7 @@ from pyomo_nrb._engines.stopping import GRACE, checkpoint, stoppable
 from pyomo_nrb._errors import ModelError, NumericalError, UnsupportedModelError
 from pyomo_nrb._methods.reformulation.polish import has_fractions, polish
 from pyomo_nrb._methods.reformulation.precision import Precision
+from pyomo_nrb._methods.reformulation.products import Products
 from pyomo_nrb._methods.reformulation.solver_choice import nonlinear_parts, require_capable
 from pyomo_nrb._methods.task import Task
 from pyomo_nrb._modeling.cloning import ONE_THREAD
@@ -34,7 +35,6 @@ from pyomo_nrb._transformations.adversary import Formulation
 from pyomo_nrb._transformations.indicator import Implication, encode
 from pyomo_nrb._transformations.kkt import add_optimality, open_follower
 from pyomo_nrb._transformations.linearising import linearise_terms
-from pyomo_nrb._transformations.products import Products
 from pyomo_nrb._transformations.robustness import add_robustness, replace_objective
 from pyomo_nrb._transformations.settings import Settings
 from pyomo_nrb._transformations.workspace import Workspace
@@ -213,7 +213,7 @@ class SingleLevel:
         for protected in reading.problem.protected:
             for j in set(protected.followers).intersection(self.integer):
                 reading.direction(protected, j)  # refuses a nonlinear row
-        linearise_terms(self.workspace, self.products)
+        linearise_terms(self.workspace, self.products.linearised)
         if reading.problem.epigraph is not None:
             replace_objective(self.workspace, reading.problem.epigraph)
 

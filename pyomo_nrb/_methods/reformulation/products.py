@@ -21,9 +21,11 @@ class Products:
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
-        self._block = workspace.add(workspace.root, "products", Block())
+        self._block = workspace.edits.add(workspace.root, "products", Block())
         self._block.part, self._block.rows = Var(AnySet, dense=False), ConstraintList()
         self._products: dict[frozenset[int], Any] = {}
+        self.integral: set[int] = set()
+        """The ids of continuous variables that take integer values alone."""
         self._bits: dict[int, list[Any]] = {}
 
     def linearised(self, expression: Any) -> Any:
@@ -49,7 +51,7 @@ class Products:
                 product = self._products[key] = self._variable(min(ends), max(ends))
                 self._block.rows.add(product == low * b + quicksum(parts))
                 if b.is_integer():
-                    self._workspace.integral.add(id(product))
+                    self.integral.add(id(product))
             else:
                 self._products[key] = a * b
         return self._products[key]

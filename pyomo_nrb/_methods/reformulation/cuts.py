@@ -12,10 +12,10 @@ from pyomo.core import Any as AnySet
 from pyomo.core import Block, Constraint, Var, value
 from pyomo.gdp import Disjunct, Disjunction
 
+from pyomo_nrb._methods.reformulation.products import Products
 from pyomo_nrb._modeling.walking import standard_form
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._transformations.disjunctions import restrict
-from pyomo_nrb._transformations.products import Products
 from pyomo_nrb._transformations.ranges import maximum
 from pyomo_nrb._transformations.workspace import Workspace
 
@@ -34,7 +34,7 @@ class Option:
 class Cuts:
     def __init__(self, workspace: Workspace, products: Products) -> None:
         self._workspace, self._products = workspace, products
-        self._blocks = workspace.add(workspace.root, "cuts", Block(AnySet))
+        self._blocks = workspace.edits.add(workspace.root, "cuts", Block(AnySet))
         self._seen: set[str] = set()
 
     def require_one(self, options: Iterable[Option], subject: str) -> bool:
@@ -100,7 +100,7 @@ class Cuts:
         return (expression - least) / step, False, (now / size - least) / step
 
     def _step(self, form: Any, size: float) -> float | None:
-        integral = self._workspace.integral
+        integral = self._products.integral
         if not form.is_linear() or not all(v.is_integer() or id(v) in integral for v in form.linear_vars):
             return None
         fractions = [Fraction(slope / size).limit_denominator(_FINEST) for slope in form.linear_coefs]
