@@ -67,7 +67,6 @@ def write_duality(builder: Builder, kkt: Kkt, parts: Indices) -> Indices:
     inside = (lowest == highest) & (highest >= 0)
     amounts = np.where(kkt.payments == kkt.multipliers, system.limits, 1.0)
     builder.add(highest[inside], kkt.payments[inside], amounts[inside])
-    _add_products(builder, -kkt.leader, np.where(inside, highest, -1), kkt.multipliers)
 
     # The leader's own column for a multiplier serves, so that its products are the same columns as these.
     factors, weights = kkt.multipliers.copy(), np.ones(own.shape[0])
@@ -76,6 +75,8 @@ def write_duality(builder: Builder, kkt: Kkt, parts: Indices) -> Indices:
         if used.column is not None and not used.value and len(both):
             factors[both], weights[both] = used.column, 0.0
             weights[both[0]] = -system.sides[both[0]] / used.factor
+    moves = sparse.csr_array(sparse.diags_array(-weights) @ kkt.leader)
+    _add_products(builder, moves, np.where(inside & (weights != 0), highest, -1), factors)
     crossing = ~inside[sides] & (places >= 0) & (weights[sides] != 0)
     sides, columns = sides[crossing], follower.columns[own.indices[crossing]]
     builder.add_products(places[crossing], factors[sides], columns, weights[sides] * own.data[crossing])

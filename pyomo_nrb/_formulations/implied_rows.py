@@ -25,7 +25,8 @@ class ImpliedRows:
         """`largest` bounds the multipliers, by label."""
         scaled, n = scale(problem), problem.width
         restated = in_units(problem, scaled.units, scaled.cost_units, 1.0)
-        whole = single_level(dataclasses.replace(restated, followers=tuple(restated.followers[j] for j in followers)))
+        chosen = tuple(restated.followers[j] for j in followers)
+        whole = single_level(dataclasses.replace(restated, followers=chosen, protected=()))
         kkt, upper, width = whole.kkt, whole.problem.upper.copy(), whole.problem.width
         assert kkt is not None
         system, self.labels, self._units = kkt.system, kkt.system.labels, scaled.column_units
@@ -47,7 +48,10 @@ class ImpliedRows:
         for sums, matrix, arguments in whole.products.sums:
             placed = sparse.csr_array((np.ones(len(sums)), (sums, np.arange(len(sums)))), (width, len(sums)))
             self._ours += placed @ matrix @ self._ours[arguments]
-        self._whole = dataclasses.replace(whole, problem=dataclasses.replace(whole.problem, upper=upper))
+        foreign = ~np.isin(np.arange(width), np.concatenate([rows, *(part[0] for part in whole.products.sums)]))
+        implied = whole.implied[abs(whole.problem.matrix[whole.implied]) @ foreign == 0]
+        bounded = dataclasses.replace(whole.problem, upper=upper)
+        self._whole = dataclasses.replace(whole, problem=bounded, implied=implied)
 
     def rows(self) -> tuple[Sparse, Sparse, Vector]:
         """`duality @ w == 0` and `envelope @ w <= limits`. A row with a product that has no envelope says nothing."""
