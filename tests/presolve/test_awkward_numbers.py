@@ -10,9 +10,9 @@ from pyomo_nrb import NearOptimalRobustLowerLevel
 EPOCH = 1_700_000_000
 
 
-def start(delta, upper, domain=pyo.Reals):
+def start(delta, upper, domain=pyo.Reals, **options):
     m = pyo.ConcreteModel()
-    m.x, m.f = pyo.Var(bounds=(0, upper), domain=domain), NearOptimalRobustLowerLevel(delta=delta)
+    m.x, m.f = pyo.Var(bounds=(0, upper), domain=domain), NearOptimalRobustLowerLevel(delta=delta, **options)
     m.rows, m.f.rows = pyo.ConstraintList(), pyo.ConstraintList()
     return m, m.f
 
@@ -95,8 +95,7 @@ def timestamp():
 
 
 def worst_timestamp():
-    m, f = start(2, 60, pyo.Integers)
-    f.robust_objective = True
+    m, f = start(2, 60, pyo.Integers, robust_objective=True)
     f.t = pyo.Var(bounds=(EPOCH, EPOCH + 600), domain=pyo.Integers)
     f.rows.add(f.t >= EPOCH + 31 - 2 * m.x)
     return finish(m, f.t, 3 * (f.t - EPOCH) + 5 * m.x)
