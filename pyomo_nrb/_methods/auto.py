@@ -9,7 +9,7 @@ import dataclasses
 import math
 
 from pyomo_nrb._errors import UnsupportedModelError, VertexLimitError
-from pyomo_nrb._methods import adversary_kkt, branch, paths, responses
+from pyomo_nrb._methods import adversary_kkt, branch, nonconvex, paths, responses
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.portfolio import Portfolio
 from pyomo_nrb._methods.task import Task, has_external_options, perform
@@ -25,6 +25,8 @@ _LONGEST_PRELUDE = 2.0
 
 
 def solve(task: Task) -> Outcome:
+    if nonconvex.is_needed(task.reading):
+        return nonconvex.solve(task)
     portfolio, problem = Portfolio(task), task.scaled.problem
     # SCIP is the better solver of a nonlinear leader above linear followers.
     curved_leader = problem.terms is not None and all(follower.linear for follower in problem.followers)

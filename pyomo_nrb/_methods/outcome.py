@@ -39,6 +39,8 @@ class Outcome:
     """What else the bound rests on, as sentences."""
     fallbacks: tuple[Vector, ...] = ()
     """Worse solutions, the best last, for when `point` fails verification."""
+    allowed_gap: float = 0.0
+    """In `cost @ w`: how far from `bound` a solution is still optimal, by a tolerance that `assumptions` states."""
 
 
 def relative_gap(objective: float | None, bound: float) -> float | None:

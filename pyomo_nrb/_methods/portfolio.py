@@ -118,7 +118,7 @@ class Portfolio:
         """Whether our solution is better than another solver says that any can be."""
         if self.incumbent.point is None or other.status is Status.UNBOUNDED:
             return False
-        claimed = math.inf if other.status in INFEASIBLE else self._inward(other.bound)
+        claimed = math.inf if other.status in INFEASIBLE else self._inward(other.bound - other.allowed_gap)
         beaten = claimed - tolerances.VERIFY * max(1, abs(self.incumbent.value))
         return self.incumbent.value < beaten and self._inward(self._true_cost(self.incumbent.point)) < beaten
 

@@ -112,7 +112,8 @@ class Reading:
             raise UnsupportedModelError(
                 f"{describe(component)} is protected, but nonlinear in the follower's variables (in {shorten(term)}), "
                 f"so its worst case is not a convex problem. Make it linear in them, or {remedy} so that it counts "
-                "the optimal response only. verify() still checks a given decision."
+                'the optimal response only. Or solve with SolverFactory("nrb"), whose default method takes it if the '
+                "variables are bounded; verify() checks a given decision."
             )
         return Function(function.linear)
 

@@ -27,6 +27,8 @@ class Worst:
 class Oracle(abc.ABC):
     together: ClassVar[bool] = False
     """Whether one oracle serves all followers of its kind, or each has its own."""
+    is_slow: ClassVar[bool] = False
+    """Whether an answer takes a search of its own."""
 
     @staticmethod
     @abc.abstractmethod

@@ -12,11 +12,19 @@ from pyomo_nrb._oracles.conic import ConicOracle
 from pyomo_nrb._oracles.integer import IntegerOracle
 from pyomo_nrb._oracles.linear import LinearOracle
 from pyomo_nrb._oracles.listed import ListedOracle
+from pyomo_nrb._oracles.nonconvex import NonconvexOracle
 from pyomo_nrb._oracles.quadratic import QuadraticOracle
 from pyomo_nrb._problem.arrays import Mask, Vector
 from pyomo_nrb._problem.problem import Problem
 
-ORACLES: tuple[type[Oracle], ...] = (LinearOracle, QuadraticOracle, ListedOracle, IntegerOracle, ConicOracle)
+ORACLES: tuple[type[Oracle], ...] = (
+    LinearOracle,
+    QuadraticOracle,
+    ListedOracle,
+    IntegerOracle,
+    ConicOracle,
+    NonconvexOracle,
+)
 """A follower gets the first that accepts it."""
 
 

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_nrb._engines.balance import balance
 from pyomo_nrb._presolve.product_units import exponents_with_products
 from pyomo_nrb._presolve.restating import in_units, origins, shifted
+from pyomo_nrb._presolve.sampled_units import needs_sampling, sampled_exponents
 from pyomo_nrb._presolve.switches import with_small_switches
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Mask, Vector, entry_rows
@@ -63,9 +64,11 @@ def scale(problem: Problem) -> Scaled:
     origin, sizes = origins(problem)
     problem = shifted(problem, origin, sizes)
     has_products = problem.terms is not None or any(follower.multipliers for follower in problem.followers)
-    exponents = exponents_with_products(problem) if has_products else _exponents(problem)
+    exponents, cost_unit = sampled_exponents(problem) if needs_sampling(problem) else (None, None)
+    if exponents is None:
+        exponents = exponents_with_products(problem) if has_products else _exponents(problem)
     units, cost_units = np.exp2(exponents[:count]), np.exp2(exponents[count:])
-    scaled = in_units(problem, units, cost_units, _cost_unit(problem.cost, units[:n]))
+    scaled = in_units(problem, units, cost_units, cost_unit or _cost_unit(problem.cost, units[:n]))
     return Scaled(scaled, units, origin, cost_units, tolerances.NOISE * sizes / units)
 
 

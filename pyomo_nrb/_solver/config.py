@@ -9,7 +9,18 @@ from pyomo.common.config import Bool, ConfigValue, NonNegativeFloat, PositiveInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_nrb._errors import OptionError
-from pyomo_nrb._methods import adversary_kkt, auto, bilinear, branch, extended, heuristic, lazy, local, responses
+from pyomo_nrb._methods import (
+    adversary_kkt,
+    auto,
+    bilinear,
+    branch,
+    extended,
+    heuristic,
+    lazy,
+    local,
+    nonconvex,
+    responses,
+)
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.reformulation.solver_choice import ENCODINGS
 from pyomo_nrb._methods.task import Task, has_external_options
@@ -25,6 +36,7 @@ METHODS: dict[str, Callable[[Task], Outcome]] = {
     "bilinear": bilinear.solve,
     "adversary_kkt": adversary_kkt.solve,
     "responses": responses.solve,
+    "nonconvex": nonconvex.solve,
     "local": local.solve,
 }
 

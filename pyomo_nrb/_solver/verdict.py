@@ -90,7 +90,9 @@ def _judged(task: Task, outcome: Outcome) -> Verdict:
     size = np.abs(terms).max(initial=min(1, abs(task.scaled.problem.objective_scale)))
     # What a margin costs is no rounding error, however small it is.
     allowed = tolerances.VERIFY if outcome.margin is None else tolerances.FEASIBLE
-    proven = cost - outcome.bound <= allowed * size + tolerances.NOISE * (abs(cost) + abs(objective or 0))
+    proven = cost - outcome.bound - outcome.allowed_gap <= allowed * size + tolerances.NOISE * (
+        abs(cost) + abs(objective or 0)
+    )
     if outcome.status in (Status.OPTIMAL, Status.FEASIBLE):
         outcome = dataclasses.replace(outcome, status=Status.OPTIMAL if proven else Status.FEASIBLE)
     return Verdict(dataclasses.replace(outcome, bound=min(outcome.bound, cost)), report, values, objective)

@@ -127,11 +127,11 @@ def test_a_concave_function_may_be_maximised():
         (lambda x, a, b, c: a, lambda x, a, b, c: a**2 == b, r"'follower.row'.*equality"),
     ],
 )
-def test_nonconvex_followers_are_refused(cost, constraint, message, assumed):
+def test_nonconvex_followers_are_not_reformulated(cost, constraint, message, assumed):
     m = model(cost, constraint, assume_convex=assumed)
     before = printed(m)
-    for action in (solve, lambda m: transform(m, "nrb.kkt")):
-        with pytest.raises(FollowerNotConvexError, match=message):
+    for action in (lambda m: solve(m, method="responses"), lambda m: transform(m, "nrb.kkt")):
+        with pytest.raises(FollowerNotConvexError, match=f"{message}.*SolverFactory"):
             action(m)
     assert printed(m) == before
 
@@ -150,7 +150,7 @@ def test_convexity_may_be_assumed(method):
         return a + b + c**2 + pyo.cos(c - x)
 
     with pytest.raises(FollowerNotConvexError, match="assume_convex=True"):
-        solve(model(cost))
+        solve(model(cost), method="bilinear")
     m = model(cost, assume_convex=True)
     agrees_with_scipy(m)
     m.x.bounds = 1, 2

@@ -92,13 +92,15 @@ class Program:
                 raise FollowerNotConvexError(
                     f"{subject} has the term {shorten(term)}, whose convexity cannot be proven. Bound the variables "
                     "in it so that their signs are known; or, if it is convex and differentiable, pass "
-                    "assume_convex=True to the follower."
+                    'assume_convex=True to the follower. The default method of SolverFactory("nrb") needs no '
+                    "convexity, if the follower is small and its variables are bounded."
                 )
             else:
                 continue
             raise FollowerNotConvexError(
                 f"{fault}. Only convex followers can be reformulated: rewrite the term, or bound its variables "
-                "(a cone needs their signs). verify() still checks a given decision."
+                '(a cone needs their signs). Or solve with SolverFactory("nrb"), whose default method takes a small '
+                "nonconvex follower with bounded variables."
             )
 
     @property

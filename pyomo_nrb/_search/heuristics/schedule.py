@@ -26,6 +26,7 @@ _STEPS, _LONGEST = 15, 400  # of a walk, per decision
 _FIRST_CELLS = 3
 _AFFORDABLE_WALK = 0.3
 _WALK = 0.03  # the most work, in the same unit
+_FEW = 3  # uniform decisions, where each takes a global search
 _Steps = Iterator[object]
 
 
@@ -48,11 +49,12 @@ class Heuristics:
         if not self.is_able:
             return
         uniform = ((decision, "uniform decision") for decision in uniform_decisions(self._space))
-        for decision, source in itertools.chain(starts, () if only_starts else uniform):
+        count = 0 if only_starts else _FEW if self._trials.is_slow else None
+        for decision, source in itertools.chain(starts, itertools.islice(uniform, count)):
             trial = self._try(decision, source, eager=source != "uniform decision")
             if trial is not None and trial.violation and source != "uniform decision":
                 self._polish.settled(trial)
-        if self._trials.best is not None and not only_starts:
+        if self._trials.best is not None and count is None:
             _drain(itertools.islice(self._polished(self._trials.best), _FIRST_CELLS))
 
     def run(self, work: float, is_done: Callable[[], bool]) -> None:

@@ -14,9 +14,11 @@ from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._oracles.base import Worst, linking
 from pyomo_nrb._oracles.ensemble import Ensemble
+from pyomo_nrb._oracles.nonconvex import GeneralRow
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Mask, Vector, entry_rows
-from pyomo_nrb._problem.problem import Problem
+from pyomo_nrb._problem.functions import Functions
+from pyomo_nrb._problem.problem import Problem, Protected
 from pyomo_nrb._search.incumbent import Incumbent
 
 _TILT = 1e-7  # far above the LPs' tolerance, and below that of verification
@@ -52,19 +54,25 @@ class Trial:
 
 
 def can_try(problem: Problem) -> bool:
-    """Whether the arrays tell all about a decision: every protected row is linear once the leader has decided."""
+    """Whether the arrays tell all about a decision."""
     terms = problem.terms
     if problem.has_logic or terms is None:
         return not problem.has_logic
-    for protected in (p for p in problem.protected if not problem.is_linear_in(p)):
-        moving = np.zeros(problem.width, dtype=bool)
-        for j in protected.followers:
-            moving[problem.followers[j].columns] = True
-        held = np.flatnonzero(problem.inequality(protected)[0][terms.columns])
-        pairs, general = terms.weights[held].indices, terms.mentions[held[~terms.quadratic[held]]].indices
-        if moving[general].any() or (moving[terms.first[pairs]] & moving[terms.second[pairs]]).any():
-            return False
-    return terms.can_evaluate
+    is_general = any(_is_general(problem, protected) for protected in problem.protected)
+    return terms.can_evaluate and not (is_general and Functions(problem).unsupported())
+
+
+def _is_general(problem: Problem, protected: Protected) -> bool:
+    """Whether its gradient may not describe the row, even once the leader has decided."""
+    terms = problem.terms
+    if terms is None or problem.is_linear_in(protected):
+        return False
+    moving = np.zeros(problem.width, dtype=bool)
+    for j in protected.followers:
+        moving[problem.followers[j].columns] = True
+    held = np.flatnonzero(problem.inequality(protected)[0][terms.columns])
+    pairs, general = terms.weights[held].indices, terms.mentions[held[~terms.quadratic[held]]].indices
+    return bool(moving[general].any() or (moving[terms.first[pairs]] & moving[terms.second[pairs]]).any())
 
 
 class Trials:
@@ -92,6 +100,10 @@ class Trials:
         self._rest_rows = np.unique(entry_rows(problem.matrix)[np.isin(problem.matrix.indices, self._rest)])
         self._limits = [problem.inequality(protected)[1] for protected in problem.protected]
         self._curved = [not problem.is_linear_in(protected) for protected in problem.protected]
+        self._general = {
+            k: GeneralRow(problem, p, clock) for k, p in enumerate(problem.protected) if _is_general(problem, p)
+        }
+        self.is_slow = bool(self._general) or any(oracle.is_slow for oracle in self.oracles.oracles)
         self._normals: dict[int, Vector] = {}
         self._tightness: dict[int, tuple[float, int]] = {}
         """By row: its rise as a share of the bound on it, and how often that has been used since."""
@@ -203,6 +215,8 @@ class Trials:
 
     def _rise(self, trial: Trial, k: int, room: float, rough: bool = False) -> float:
         """Exact, or else a bound that fits in `room`."""
+        if k in self._general and k not in trial.rises:
+            trial.rises[k] = self._general[k].worst(trial.point)
         if k not in trial.rises:
             self.clock.work += _PER_ROW
             normal = self.normal(k, trial.point)
