@@ -111,7 +111,7 @@ def _along(rival: Rival, values: list[float], rows: list[Condition]) -> Path:
             rest[i + 1 :] -= np.outer(rest[i + 1 :, k], line / line[k])
             lines.append(i)
             places.append(k)
-    inverse = np.linalg.inv(slopes[np.ix_(lines, places)]) if lines else None
+    inverse = np.linalg.inv(slopes[np.ix_(lines, places)]).astype(float) if lines else None
     return Path(values, [rows[i] for i in lines], [columns[k] for k in places], inverse)
 
 

@@ -30,7 +30,7 @@ class Cut:
     """How far an implicit path may lead, as a share of each variable's range."""
 
     def write(self, program: NonlinearProgram, margin: Expression) -> Written | None:
-        """`margin` is a column by which an adversary must fail. None, with `program` spoilt, if there is no such cut."""
+        """An adversary must fail by `margin`. None, with `program` spoilt, if there is no such cut."""
         rival, path, box, values = self.rival, self.path, self.rival.box, self.path.values
         place = {c: number(values[c]) for c in range(rival.width, len(values))}
         ways: list[Expression] = []

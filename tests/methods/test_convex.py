@@ -223,10 +223,11 @@ def test_the_report():
     assert (verify(m).constraints[0].margin, verify(m).followers[0].near_optimal_set_bounded) == (-math.inf, False)
 
 
-def test_a_nonlinear_protected_row_is_refused_but_verified():
+def test_a_nonlinear_protected_row_is_not_reformulated_but_verified():
     m = tracking(4)
     m.limit.set_value((m.follower.y - 2) ** 2 <= 8)
-    for action in (solve, lambda m: transform(m, "nrb.dual_bilinear"), lambda m: transform(m, "nrb.adversary_kkt")):
+    actions = [lambda m, name=name: transform(m, name) for name in ("nrb.dual_bilinear", "nrb.adversary_kkt")]
+    for action in (lambda m: solve(m, method="responses"), *actions):
         with pytest.raises(UnsupportedModelError, match=r"'limit' is protected, but nonlinear.*verify"):
             action(m)
     m.x.value = m.follower.y.value = 1
