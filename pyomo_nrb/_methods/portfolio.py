@@ -25,6 +25,7 @@ from pyomo_nrb._search.incumbent import Incumbent
 from pyomo_nrb._search.tree import Search
 from pyomo_nrb._verification.check import check_point, with_true_responses
 
+_NAMED = 5
 _DIAGNOSIS_NODES = 2000
 _FIRST_TURN, _LONGEST_TURN = 0.05, 1.0  # work
 _PATIENCE = 0.15  # work without a gain, per root of the number of variables
@@ -189,14 +190,13 @@ class Portfolio:
         )
 
     def _detail(self, status: Status) -> str:
-        search = self.search
-        if search is not None and self.bound == -math.inf and status is not Status.UNBOUNDED and search.runaway:
-            names = [f"'{self.plan.problem.names[column]}'" for column in unbounded_columns(search)]
-            if names:
-                return (
-                    f"There is no bound on the optimum: bound {', '.join(names[:5])}{' and others' * (len(names) > 5)}."
-                )
-        return search.failure if search is not None and self.status is Status.NUMERICAL_ERROR else ""
+        failure = self.search.failure if self.search is not None and self.status is Status.NUMERICAL_ERROR else ""
+        return self._unbounded() * (status is not Status.UNBOUNDED) or failure
+
+    def _unbounded(self) -> str:
+        columns = unbounded_columns(self.search) if self.search is not None and self.bound == -math.inf else []
+        names = ", ".join(f"'{self.plan.problem.names[column]}'" for column in columns[:_NAMED])
+        return names and f"There is no bound on the optimum: bound {names}{' and others' * (len(columns) > _NAMED)}."
 
     @cached_property
     def _offset(self) -> float:

@@ -1,6 +1,6 @@
-"""The single-level arrays near one point, with each product replaced by its tangent plane.
+"""The single-level arrays near one point, with each product or other term replaced by its tangent plane.
 
-That is exact wherever one factor stays as it is.
+For a product, that is exact wherever one factor stays as it is.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from pyomo_nrb._search.heuristics.trials import Trial
 
 WEIGHT = 1e4
 """Of a violation, against the leader's cost."""
+_DIFFERENCE = 1e-7
 _PER_BUILD, _PER_ENTRY = 5e-4, 1e-7  # work
 _OPTIONS: dict[str, Any] = {"presolve": "on", "simplex_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
 
@@ -41,7 +42,11 @@ class Linearised:
         self._constant = -float(problem.cost[terms[alone]] @ problem.lower[problem.width + definitions[alone]])
         dropped = np.concatenate([formulation.implied, formulation.fits, definitions[alone]])
         kept = np.setdiff1d(np.arange(problem.matrix.shape[0]), dropped)
-        self.lower, self.upper = (np.append(x[:n], x[problem.width + kept]) for x in (problem.lower, problem.upper))
+        self._general = [] if base.terms is None else [k for k in base.terms.general if base.needed_terms[k]]
+        self.lower, self.upper = (
+            np.concatenate([x[:n], x[problem.width + kept], np.zeros(len(self._general))])
+            for x in (problem.lower, problem.upper)
+        )
         """Per quantity, without the relaxing columns. The rows of the base problem come first."""
         self.stationarity = kept[:0] if formulation.kkt is None else np.searchsorted(kept, formulation.kkt.stationarity)
         self._gaps = problem.matrix[formulation.gaps].T
@@ -54,9 +59,9 @@ class Linearised:
             if not (follower.linear or formulation.is_dualised(follower)):
                 self._frozen[follower.columns] = self._frozen[linking(base, follower)] = True
                 self._frozen[[used.column for used in follower.multipliers if used.column is not None]] = True
-        if base.terms is not None:
-            general = np.flatnonzero(~base.terms.quadratic)
-            self._frozen[base.terms.columns[general]] = self._frozen[base.terms.mentions[general].indices] = True
+        if base.terms is not None:  # a response to a tangent plane would not be optimal
+            seen = np.isin(base.terms.columns, base.matrix[np.concatenate([f.rows for f in base.followers])].indices)
+            self._frozen[base.terms.mentions[np.flatnonzero(seen)].indices] = True
         self.soft = np.flatnonzero(leaders)
         """The leader's rows that the followers take part in."""
         rows, count = problem.matrix[kept], len(self.soft)
@@ -109,15 +114,39 @@ class Linearised:
         self._programs[name] = LocalProgram(self, lp, lower, upper, earlier and earlier.basis)
         return self._programs[name]
 
-    def _rows(self, point: Vector) -> tuple[Sparse, Vector | float]:
+    def _rows(self, point: Vector) -> tuple[Sparse, Vector]:
         """The matrix, and what the tangent planes add to each row's bounds."""
-        if not self._on_products.nnz:
-            return self._plain, 0.0
-        products = self.formulation.products
-        a, b, places = point[products.first], point[products.second], np.arange(len(products.first))
-        where = np.tile(places, 2), np.append(products.first, products.second)
-        planes = sparse.csr_array((np.append(b, a), where), (len(places), self._plain.shape[1]))
-        return sparse.csr_array(self._plain + self._on_products @ planes), self._on_products @ (a * b)
+        matrix, shift = self._plain, np.zeros(self._plain.shape[0])
+        if self._on_products.nnz:
+            products = self.formulation.products
+            a, b, places = point[products.first], point[products.second], np.arange(len(products.first))
+            where = np.tile(places, 2), np.append(products.first, products.second)
+            planes = sparse.csr_array((np.append(b, a), where), (len(places), matrix.shape[1]))
+            matrix, shift = sparse.csr_array(matrix + self._on_products @ planes), self._on_products @ (a * b)
+        if self._general:
+            planes = np.array([self._tangent(k, point) for k in self._general])
+            matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(planes[:, :-1])]))
+            shift = np.append(shift, planes[:, -1])
+        return matrix, shift
+
+    def _tangent(self, k: int, point: Vector) -> Vector:
+        """To a term that is not quadratic, by differences: a row, then its right-hand side."""
+        terms = self.formulation.base.terms
+        assert terms is not None
+        expression, values, row = terms.general[k], point.tolist(), np.zeros(self._plain.shape[1] + 1)
+        assert expression is not None
+        here = expression.at(values)
+        for column in expression.columns():
+            for step in (_DIFFERENCE, -_DIFFERENCE):
+                values[column] += step
+                slope = (expression.at(values) - here) / step
+                values[column] = float(point[column])
+                if math.isfinite(slope):
+                    row[column] = -slope
+                    break
+        self._clock.work += _PER_ENTRY * 100 * len(expression.columns()) ** 2
+        row[-1], row[terms.columns[k]] = here + row[: len(point)] @ point, 1
+        return np.nan_to_num(row)
 
     def _expanded(self, row: Vector, point: Vector) -> tuple[float, Vector]:
         products, n = self.formulation.products, self.width
