@@ -1,8 +1,7 @@
-"""Time convex, pricing and integer followers.
+"""Time convex and pricing followers.
 
     python benchmarks/followers.py convex
     python benchmarks/followers.py tolls
-    python benchmarks/followers.py integer BILEVELLIB
 
 Each time runs from a built Pyomo model to a verified answer. A run that is not proven counts at the cap.
 """
@@ -16,13 +15,10 @@ import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
 from families import convex_model, toll_model
-
-from pyomo_nrb import read_instance
 
 DELTA = 1.0
 
@@ -101,34 +97,16 @@ def tolls(arguments: argparse.Namespace) -> int:
     return int(disagreements > 0)
 
 
-def integer(arguments: argparse.Namespace) -> int:
-    paths = sorted(arguments.library.rglob("miblp_20_*.mps"))
-    if not paths:
-        print(f"no miblp_20_*.mps under {arguments.library}", file=sys.stderr)
-        return 2
-    header("Follower variables", "Proven", "Median s", "With a solution", "Gap if unproven")
-    groups: dict[int, list[Run]] = {}
-    for path in paths:
-        model = read_instance(path)
-        groups.setdefault(len(model.follower.y), []).append(run(model, arguments.cap))
-    for size, runs in [*sorted(groups.items()), ("All", [r for group in groups.values() for r in group])]:
-        gaps = [r.gap for r in runs if not r.proven and r.gap is not None]
-        line(size, tally(runs), median([r.seconds for r in runs]), sum(r.gap is not None for r in runs), median(gaps))
-    return 0
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(required=True)
-    for job, seeds, cap in ((convex, 9, 10), (tolls, 3, 30), (integer, 0, 20)):
+    for job, seeds, cap in ((convex, 9, 10), (tolls, 3, 30)):
         command = commands.add_parser(job.__name__)
         command.set_defaults(job=job)
         command.add_argument("--cap", type=float, default=cap, help="seconds per solve")
-        if seeds:
-            command.add_argument("--seeds", type=int, default=seeds)
-            command.add_argument("--sizes", type=int, nargs="+")
+        command.add_argument("--seeds", type=int, default=seeds)
+        command.add_argument("--sizes", type=int, nargs="+")
     commands.choices["tolls"].add_argument("--groups", type=int, default=3)
-    commands.choices["integer"].add_argument("library", type=Path, help="holds BilevelLib's RAND_BILEVEL instances")
     arguments = parser.parse_args()
     run(convex_model("qp", 2, 0, DELTA), 60)  # the first solve pays for the imports
     return int(arguments.job(arguments))

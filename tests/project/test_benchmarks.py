@@ -99,4 +99,16 @@ def test_the_reproduction_resumes(library):
 def test_the_benchmarks_of_other_followers(library):
     assert "| QP | 2 |" in run("followers.py", "convex", "--sizes", "2", "--seeds", "1", "--cap", "2")
     assert "Disagreements: 0" in run("followers.py", "tolls", "--sizes", "6", "--seeds", "1", "--groups", "2")
-    assert "| All | 1/1 |" in run("followers.py", "integer", library)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it measures with the resource module")
+def test_the_integer_benchmark_checks_a_rival_and_resumes(library, script, monkeypatch, capsys):
+    rival, saved = library / "rival", library / "runs.jsonl"
+    rival.write_text("#!/bin/sh\necho 'Optimal solution:'\necho 'Cost = -547'\n")
+    rival.chmod(0o755)
+    arguments = [library, "--mibs", rival, "--save", saved, "--only", "denegre", "denegre-robust"]
+    monkeypatch.setattr(sys, "argv", ["integer.py", *map(str, arguments)])
+    assert script("integer").main() == 1
+    output, runs = capsys.readouterr().out, saved.read_text()
+    assert "| DeNegre | 1/1 |" in output and "MibS has the optimum -547, but pyomo-nrb has -548" in output
+    assert (script("integer").main(), capsys.readouterr().out, saved.read_text()) == (1, output, runs)
