@@ -51,3 +51,8 @@ def test_the_long_run_resumes(tmp_path, monkeypatch, capsys):
     assert second.startswith(first)
     assert [json.loads(line)["answer"]["status"] in PROVEN for line in second.splitlines()] == [True] * 4
     assert capsys.readouterr().out.count("unproven") == 6
+
+
+def test_the_tree_closes_round_a_smooth_optimum():
+    found = answer("prices", 46, None, method="branch", work_limit=1.0)
+    assert (found.status, found.objective) == ("optimal", pytest.approx(-201 / 64))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_nrb._formulations.single_level import SingleLevel
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Indices, Vector
+from pyomo_nrb._problem.arrays import Indices, Mask, Vector
 from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._search.handlers.base import Contender, Context
 from pyomo_nrb._search.nodes import Node
@@ -17,6 +17,7 @@ from pyomo_nrb._search.nodes import Node
 _NARROWEST = 1e-9
 _TOWARDS_MIDDLE = 0.25
 _DEEPEST_UNBOUNDED = 40  # beyond this depth, splitting is not expected to make a relaxation bounded
+_LOPSIDED = 1 / 32
 _TANGENTS = 200
 
 
@@ -59,7 +60,7 @@ class Products(Contender):
         return bool((errors > tolerances.CURVED * np.maximum(1, np.abs(true)) / 4).any())
 
     def candidates(self, node: Node) -> tuple[Indices, Vector]:
-        products, formulation = self._products, self.context.formulation
+        products = self._products
         if node.relaxed.ray is not None and node.depth > _DEEPEST_UNBOUNDED:
             return np.empty(0, dtype=np.intp), np.empty(0)
         errors = products.errors(node.relaxed.quantities)
@@ -67,9 +68,21 @@ class Products(Contender):
         errors = np.where(np.abs(errors) > tolerances.LP, np.abs(errors) * self._weights, 0)
         lower, upper = self.context.relaxation.ranges(node)
         totals = sum(np.bincount(factors, errors, len(lower)) for factors in (products.first, products.second))
-        wide = formulation.splittable & (upper - lower > _NARROWEST) & (lower < tolerances.LOOSE)
+        wide = self._splittable(lower, upper) & (upper - lower > _NARROWEST) & (lower < tolerances.LOOSE)
         columns = np.flatnonzero(wide & (upper > -tolerances.LOOSE) & (totals > 0))
         return columns, np.asarray(totals)[columns]
+
+    def _splittable(self, lower: Vector, upper: Vector) -> Mask:
+        """Splitting one factor alone only halves the error, which takes thousands of nodes round a smooth optimum. So
+        once that factor's range is narrow, the other's may be split too."""
+        formulation, products = self.context.formulation, self._products
+        low, high = formulation.ranges
+        chosen, finite = formulation.splittable.copy(), (high > low) & (high - low < tolerances.LOOSE)
+        shares = np.ones(len(low))
+        shares[finite] = (upper[finite] - lower[finite]) / (high[finite] - low[finite])
+        for one, other in ((products.first, products.second), (products.second, products.first)):
+            chosen[other[finite[other] & (other < self._base.width) & (shares[one] < _LOPSIDED * shares[other])]] = True
+        return chosen
 
     def split(self, node: Node, key: int) -> list[Node]:
         low, high = (float(bounds[key]) for bounds in self.context.relaxation.ranges(node))
