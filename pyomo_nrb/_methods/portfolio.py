@@ -164,7 +164,8 @@ class Portfolio:
             other = dataclasses.replace(other, status=status, point=own.point, fallbacks=spare)
         if own.bound > other.bound + tolerances.GAP * abs(own.bound) and own.bound < math.inf:
             other = dataclasses.replace(other, bound=own.bound, prover=OWN_SEARCH)
-        return dataclasses.replace(other, detail=other.detail or own.detail * bool(other.bound == -math.inf))
+        advice = self._unbounded() * bool(other.bound == -math.inf)
+        return dataclasses.replace(other, detail=" ".join(filter(None, (other.detail, advice))))
 
     def outcome(self) -> Outcome:
         task, search, status, scaled = self.task, self.search, self.status, self.task.scaled
