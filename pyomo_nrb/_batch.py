@@ -58,6 +58,11 @@ def solve_many(
         delta: Every follower's tolerance. By default a model keeps its own, and a file is the optimistic problem.
         relax_integrality: Make every variable of both levels continuous, keeping its bounds.
         **options: For `SolverFactory("nrb")`. A time limit holds for each solve.
+
+    Example:
+        >>> records = solve_many(["examples/capacity.lp", "missing.mps"], delta=0.5)
+        >>> [record["status"] for record in records]
+        ['optimal', 'error']
     """
     if isinstance(items, (*_PATH, bytes, BlockData, Mapping)) or not isinstance(items, Iterable):
         raise OptionError(f"items is a {type(items).__name__}. Pass a list of models or paths.")

@@ -2,11 +2,19 @@
 
 
 class NRBError(Exception):
-    """Base class of the package's errors."""
+    """Base class of the package's errors. An infeasible or unbounded model is a status, not an error.
+
+    Example:
+        >>> try:
+        ...     read_instance("missing.mps")
+        ... except NRBError as error:
+        ...     print(type(error).__name__)
+        InstanceFileError
+    """
 
 
 class ModelError(NRBError, ValueError):
-    """The model is ill-formed."""
+    """The model is ill-formed: a missing or second objective, NaN data, or a variable owned twice, for example."""
 
 
 class UnsupportedModelError(ModelError):
@@ -18,7 +26,7 @@ class FollowerNotConvexError(UnsupportedModelError):
 
 
 class OptionError(NRBError, ValueError):
-    """An argument is unknown, or has a value that cannot be used."""
+    """An argument is unknown, or has a value that cannot be used. Or a solver or matplotlib is missing."""
 
 
 class InstanceFileError(NRBError, ValueError):
@@ -26,8 +34,8 @@ class InstanceFileError(NRBError, ValueError):
 
 
 class VertexLimitError(NRBError):
-    """A vertex enumeration outgrew its limit."""
+    """A vertex enumeration outgrew `vertex_limit`."""
 
 
 class NumericalError(NRBError):
-    """A computation failed in floating point, and so did its retries."""
+    """A computation failed in floating point, and so did its retries. `solve` reports this as a status instead."""

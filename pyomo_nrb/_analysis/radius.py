@@ -12,8 +12,8 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Var, maximize
 
 from pyomo_nrb._analysis.copies import Copy, Values, checked, is_verified
+from pyomo_nrb._checking.display import Part, Shown, first_rows
 from pyomo_nrb._checking.point import Inspection
-from pyomo_nrb._checking.report import as_html
 from pyomo_nrb._checking.reporting import report_on
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._engines.stopping import releasing_highs, stoppable
@@ -27,41 +27,68 @@ from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.problem import Protected
 
 _PRECISION, _LARGEST = 1e-6, 1e9
+_SHOWN_ROWS = 10
 _STOPS = {"time_limit": OutOfTime, "interrupted": KeyboardInterrupt}
 _EVERY_DELTA = "One decision is robust for every delta."
 
 
 @dataclass(frozen=True)
-class Radius:
+class Radius(Shown):
+    """What `radius` found.
+
+    Attributes:
+        value: The largest feasible delta, which may be `math.inf`. None if even 0 is infeasible, or no solution
+            was found in time.
+        point: A verified decision and response that is robust at `value`, by variable or by name. None if there
+            is none: an infinite radius can be approached by ever larger decisions.
+        status: As the solver's. Unless it is "optimal" or "infeasible", the radius lies between `value` and `bound`.
+        bound: No larger delta is feasible.
+        message: The result as a sentence.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp")
+        >>> found = radius(m)
+        >>> found.status, round(found.value, 6), round(found.point[m.x["x"]], 6)
+        ('optimal', 4.0, 5.0)
+    """
+
     value: float | None
-    """The largest feasible delta. None if even 0 is infeasible, or no solution was found in time."""
     point: Values | None
-    """A verified decision and response that is robust at `value`. None if there is none: an infinite radius
-    can be approached by ever larger decisions."""
     status: str
-    """As the solver's. Unless it is "optimal" or "infeasible", the radius lies between `value` and `bound`."""
     bound: float
     message: str
 
-    def _repr_html_(self) -> str:
-        summary = ("status", "radius", "bound"), [(self.status, self.value, self.bound)]
-        return as_html([summary, self.message, (("variable", "value"), list((self.point or {}).items()))])
+    def _parts(self) -> list[Part]:
+        summary = ("status", "radius", "bound"), [(self.status, "-" if self.value is None else self.value, self.bound)]
+        values = list((self.point or {}).items())
+        return [self.message, summary, *first_rows(("variable", "value"), values, _SHOWN_ROWS, "point")]
 
 
 @dataclass(frozen=True)
-class DecisionRadius:
-    value: float | None
-    """The largest delta that the decision survives. None if a tie breaks it already."""
-    row: str | None
-    """The constraint that breaks first. None if none ever does."""
-    rows: dict[str, float | None]
-    """The same for each protected constraint."""
+class DecisionRadius(Shown):
+    """What `decision_radius` found.
 
-    def _repr_html_(self) -> str:
+    Attributes:
+        value: The largest delta that the decision survives. None if a tie breaks it already.
+        row: The constraint that breaks first. None if none ever does.
+        rows: The largest delta for each protected constraint, by name.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp")
+        >>> m.x["x"].value, m.follower.y["y"].value = 2, 1
+        >>> decision_radius(m).rows
+        {'rows[capacity]': 2.25, 'rows[budget]': 4.5}
+    """
+
+    value: float | None
+    row: str | None
+    rows: dict[str, float | None]
+
+    def _parts(self) -> list[Part]:
         rows = sorted(self.rows.items(), key=lambda row: _order(row[1]))
         first = "No constraint ever breaks." if self.row is None else f"'{self.row}' breaks first."
         cells = [(name, "breaks at a tie" if delta is None else delta) for name, delta in rows]
-        return as_html([first, (("protected", "largest delta"), cells)])
+        return [first, *first_rows(("protected", "largest delta"), cells, _SHOWN_ROWS, "rows")]
 
 
 @dataclass
@@ -89,11 +116,17 @@ class _Bracket:
 def radius(model: Any, follower: Any = None, **options: Any) -> Radius:
     """The largest delta at which the model is feasible, by one solve if the followers are linear.
 
+    For other followers it bisects to a millionth, and the largest delta may not be attained.
+
     Args:
         model: It is not changed.
         follower: The follower whose delta varies, while the others keep theirs. By default all share one delta.
         **options: For `SolverFactory("nrb")`. `time_limit` is for the whole search. After it, or after Ctrl-C, the
             result holds the largest delta verified so far.
+
+    Example:
+        >>> round(radius(read_instance("examples/capacity.lp")).value, 6)
+        4.0
     """
     clock = Clock(checked(options).time_limit)
     known = Radius(None, None, "", math.inf, "")
@@ -204,6 +237,13 @@ def decision_radius(model: Any, follower: Any = None) -> DecisionRadius:
     Args:
         model: Its values must be feasible, and optimal for each follower. It is not changed.
         follower: The follower whose delta varies, while the others keep theirs. By default all share one delta.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> _ = pyo.SolverFactory("nrb").solve(m)
+        >>> found = decision_radius(m)
+        >>> round(found.value, 6), found.row
+        (0.5, 'rows[capacity]')
     """
     copy = Copy(model, follower)
     copy.set_delta(0.0)

@@ -27,6 +27,13 @@ def verify(model: Any, tolerance: float = tolerances.VERIFY) -> Report:
     Args:
         model: A model with at least one `NearOptimalRobustLowerLevel`.
         tolerance: The violation to accept, relative to the largest term of each constraint.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=None)
+        >>> _ = pyo.SolverFactory("nrb").solve(m)
+        >>> m.follower.delta = 0.5
+        >>> [check.name for check in verify(m).constraints if not check.ok]
+        ['rows[capacity]']
     """
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
         raise OptionError(f"tolerance={tolerance!r} cannot be used. Pass a small positive number.")

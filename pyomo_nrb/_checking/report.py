@@ -2,71 +2,128 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-_SHOWN_VALUES = 8
+from pyomo_nrb._checking.display import FAILS, Part, Shown, as_text, first_rows
 
-Part = str | tuple[Sequence[str], Sequence[Sequence[object]]]
-"""A sentence, or a table's header and rows."""
+_SHOWN_VALUES, _SHOWN_ROWS = 8, 8
 
 
 @dataclass(frozen=True)
 class FollowerCheck:
-    """One follower's optimality, in its own objective's sense and units."""
+    """One follower's optimality, in its own objective's sense and units.
+
+    Attributes:
+        name: The follower's block.
+        delta: Its tolerance, or None if it is trusted to be optimal.
+        objective: Its objective at the model's values.
+        optimum: The best that it can do. Infinite if its problem is unbounded, NaN if it is infeasible.
+        gap: How much worse `objective` is than `optimum`.
+        near_optimal_set_bounded: None if it has no delta or no optimum, or if that is not known.
+        ok: Whether the model holds an optimal response.
+        duals: Optimal multipliers by constraint name, with Pyomo's sign convention.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> m.x["x"].value, m.follower.y["y"].value = 1.5, 2.25
+        >>> follower = verify(m).followers[0]
+        >>> follower.optimum, follower.gap, follower.ok
+        (2.0, 0.25, False)
+    """
 
     name: str
     delta: float | None
     objective: float
     optimum: float
-    """Infinite if the follower's problem is unbounded, NaN if it is infeasible."""
     gap: float
     near_optimal_set_bounded: bool | None
-    """None if the follower has no delta or no optimum, or if it is not known."""
     ok: bool
     duals: dict[str, float] = field(default_factory=dict)
-    """Optimal multipliers by constraint name, with Pyomo's sign convention."""
 
 
 @dataclass(frozen=True)
 class ConstraintCheck:
-    """One side of a protected constraint: `worst_case sense bound` must hold."""
+    """One side of a protected constraint: `worst_case sense bound` must hold.
+
+    Attributes:
+        name: The constraint.
+        sense: "<=" or ">=".
+        bound: Its right-hand side.
+        value: Its body at the model's values.
+        worst_case: Its body at the worst near-optimal response.
+        margin: The room left at `worst_case`; negative if the constraint breaks.
+        response: That response, by variable name. None if the worst case is unbounded or undefined.
+        safe_distance: No response within this Euclidean distance of the current one breaks the constraint.
+            It is 0 for a constraint that is nonlinear in the followers' variables.
+        ok: Whether the constraint holds at `worst_case`.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> m.x["x"].value, m.follower.y["y"].value = 1, 3
+        >>> check = verify(m).constraints[0]
+        >>> check.name, check.margin, check.response
+        ('rows[capacity]', -2.0, {'follower.y[y]': 3.5})
+    """
 
     name: str
     sense: str
     bound: float
     value: float
-    """The constraint's body at the model's values."""
     worst_case: float
-    """The body at the worst near-optimal response."""
     margin: float
-    """The room left at `worst_case`; negative if the constraint breaks."""
     response: dict[str, float] | None
-    """That response, by variable name. None if the worst case is unbounded or undefined."""
     safe_distance: float
-    """No response within this Euclidean distance of the current one breaks the constraint."""
     ok: bool
 
 
 @dataclass(frozen=True)
 class Violation:
-    """A constraint, bound or domain that the model's values themselves break."""
+    """A constraint, bound or domain that the model's values themselves break.
+
+    Attributes:
+        name: What is broken.
+        amount: By how much. NaN for a logical constraint, or for a multiplier that is not optimal.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> m.x["x"].value, m.follower.y["y"].value = 1, 2
+        >>> [violation.amount for violation in verify(m).violations]
+        [1.0]
+    """
 
     name: str
     amount: float
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Shown):
+    """What `verify` found. It is true if every check passes.
+
+    `print` and a notebook cell show one screen, with the worst rows first. The fields are in the model's order.
+
+    Attributes:
+        followers: A `FollowerCheck` for each follower.
+        constraints: A `ConstraintCheck` for each side of each protected constraint.
+        violations: A `Violation` for whatever the values themselves break.
+        objective: The leader's objective at the model's values.
+        worst_objective: Its worst near-optimal value, if a follower has `robust_objective`.
+        worst_objective_response: The response that gives it, by variable name.
+        notes: What a transformation or a proof rests on, such as unproven bounds; and why a follower has no optimum.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> report = pyo.SolverFactory("nrb").solve(m).extra_info.report
+        >>> report.ok, round(report.objective, 3), len(report.constraints)
+        (True, -24.333, 2)
+    """
+
     followers: tuple[FollowerCheck, ...]
     constraints: tuple[ConstraintCheck, ...]
     violations: tuple[Violation, ...]
     objective: float | None
-    """The leader's objective at the model's values."""
     worst_objective: float | None
-    """Its worst near-optimal value, if a follower has `robust_objective`."""
     worst_objective_response: dict[str, float] | None
     notes: tuple[str, ...]
 
@@ -80,13 +137,12 @@ class Report:
     def __bool__(self) -> bool:
         return self.ok
 
-    def __str__(self) -> str:
-        return "\n".join(line for part in self._parts() for line in ([part] if isinstance(part, str) else table(*part)))
+    def full_text(self) -> str:
+        """What `print` shows, with no row left out."""
+        return as_text(self._parts(None))
 
-    def _repr_html_(self) -> str:
-        return as_html(self._parts())
-
-    def _parts(self) -> list[Part]:
+    def _parts(self, most: int | None = _SHOWN_ROWS) -> list[Part]:
+        fewer = most and most // 2
         parts: list[Part] = [
             "Verified: feasible, optimal for the follower, and robust." if self.ok else "NOT verified."
         ]
@@ -96,57 +152,50 @@ class Report:
         extent = {True: "bounded", False: "unbounded", None: "-"}
         followers = [
             (f.name, f.delta, f.objective, f.optimum, f.gap, extent[f.near_optimal_set_bounded], _mark(f.ok))
-            for f in self.followers
+            for f in sorted(self.followers, key=lambda f: (f.ok, 0 if f.ok else tightness(-f.gap)))
         ]
-        constraints = [
-            (c.name, c.value, c.worst_case, c.sense, c.bound, c.margin, c.safe_distance, _mark(c.ok))
-            for c in self.constraints
-        ]
+        header = "follower", "delta", "objective", "optimum", "gap", "near-optimal set", ""
+        breaks = [(c.name, c.response) for c in worst_first(self.constraints) if not c.ok and c.response]
+        violations = [(v.name, v.amount) for v in sorted(self.violations, key=lambda v: tightness(-v.amount))]
+        notes = self.notes[:fewer]
         return [
             *parts,
-            (("follower", "delta", "objective", "optimum", "gap", "near-optimal set", ""), followers),
-            (("protected", "value", "worst case", "", "bound", "margin", "safe distance", ""), constraints),
-            *(f"'{c.name}' breaks at {_values(c.response)}" for c in self.constraints if not c.ok and c.response),
-            (("violated", "by"), [(v.name, v.amount) for v in self.violations]),
-            *(f"Note: {note}" for note in self.notes),
+            *first_rows(header, followers, fewer, "followers"),
+            *constraint_table(self.constraints, most, "constraints"),
+            *(f"'{name}' breaks at {_values(response)}" for name, response in breaks[:fewer]),
+            *first_rows(("violated", "by"), violations, fewer, "violations"),
+            *(f"Note: {note}" for note in notes),
+            *[f"... and {len(self.notes) - len(notes):,} more in notes"] * (len(notes) < len(self.notes)),
         ]
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
-    """Aligned lines after a blank one; nothing if there are no rows."""
-    if not rows:
-        return []
-    cells = [list(header), *([_cell(x) for x in row] for row in rows)]
-    widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
-    justified = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
-    return ["", *("  ".join(row).rstrip() for row in justified)]
+def tightness(margin: float) -> float:
+    """A key for sorting: an undefined margin is the worst."""
+    return -math.inf if math.isnan(margin) else margin
 
 
-def as_html(parts: Sequence[Part]) -> str:
-    """For Jupyter. The classes keep MathJax away from a name with dollar signs."""
-    body = "".join(f"<p>{html.escape(p)}</p>" if isinstance(p, str) else _html_table(*p) for p in parts)
-    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+def worst_first(checks: Sequence[ConstraintCheck]) -> list[ConstraintCheck]:
+    return sorted(checks, key=lambda c: (c.ok, tightness(c.margin)))
 
 
-def _html_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    def line(tag: str, row: Sequence[object]) -> str:
-        first, *rest = (html.escape(_cell(x)) for x in row)
-        cells = "".join(f'<{tag} style="text-align: right">{text}</{tag}>' for text in rest)
-        weight = ' style="font-weight: bold"' * (row[-1] == _mark(False))
-        return f'<tr{weight}><{tag} style="text-align: left">{first}</{tag}>{cells}</tr>'
-
-    if not rows:
-        return ""
-    body = "".join(line("td", row) for row in rows)
-    return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+def shown_margin(check: ConstraintCheck, margin: float) -> float:
+    """Rounding error would read as a violation, and would stretch a logarithmic scale."""
+    tiny = abs(margin) <= 1e-9 * max(abs(check.bound), abs(check.value))
+    return 0.0 if check.ok and (margin < 0 or tiny) else margin
 
 
-def _cell(entry: object) -> str:
-    return f"{entry + 0.0:.8g}" if isinstance(entry, float) else str(entry)
+def constraint_table(checks: Sequence[ConstraintCheck], most: int | None, where: str) -> list[Part]:
+    rows = [
+        (c.name, c.value, c.worst_case, c.sense, c.bound, shown_margin(c, c.margin), c.safe_distance, _mark(c.ok))
+        for c in worst_first(checks)
+    ]
+    return first_rows(
+        ("protected", "value", "worst case", "", "bound", "margin", "safe distance", ""), rows, most, where
+    )
 
 
 def _mark(ok: bool) -> str:
-    return "ok" if ok else "FAILS"
+    return "ok" if ok else FAILS
 
 
 def _values(response: dict[str, float]) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pyomo_nrb._checking.report import table
+from pyomo_nrb._checking.display import table
 from pyomo_nrb._errors import InstanceFileError
 from pyomo_nrb._files.instance import variables_of
 from pyomo_nrb._files.text import INFINITE, MODEL_LIMIT, Text, quoted

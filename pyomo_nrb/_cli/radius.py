@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_nrb._analysis.radius import decision_radius, radius
-from pyomo_nrb._checking.report import table
+from pyomo_nrb._checking.display import table
 from pyomo_nrb._cli import options
 from pyomo_nrb._cli.console import Console
 from pyomo_nrb._cli.documents import Saved, as_json, solution_part, value_table, written_delta

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pyomo_nrb._checking.report import table
+from pyomo_nrb._checking.display import table
 from pyomo_nrb._cli.console import Console
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._files.text import suffix_of

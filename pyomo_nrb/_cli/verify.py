@@ -51,5 +51,5 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
             follower["delta"] = settings["delta"]
         console.result(as_json({"verified": report.ok, **settings, **details}))
     else:
-        console.result(str(report))
+        console.result(report.full_text() if arguments.verbose else str(report))
     return Exit.DONE if report.ok else Exit.FAILED

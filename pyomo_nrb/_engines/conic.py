@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import clarabel
 import highspy
 import numpy as np
 from scipy import sparse
@@ -165,6 +164,8 @@ def _is_stationary(conic: Conic, hessian: Sparse, solution: Solution) -> bool:
 
 
 def _clarabel(conic: Conic, hessian: Sparse | None, clock: Clock) -> Solution | None:
+    import clarabel  # most models never need it
+
     (m, n), count, equalities = conic.matrix.shape, len(conic.equality), int(conic.equality.sum())
     cones: list[Any] = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(count - equalities)]
     # Clarabel's line `new` is the sum of `weights` times our lines `old`.

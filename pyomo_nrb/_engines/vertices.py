@@ -63,10 +63,10 @@ def _enumerate(table: Vector, free: Mask, limit: int, clock: Clock) -> list[Vect
         except TooManyBases:
             walked = walk(scaled, free, preferred, tolerances.LP, _affordable(limit, _FLOAT_ENTRIES, m, n), clock)
             return [vertex * unscale for vertex in walked]
-        exact_cdd = _exact_cdd()
+        exact_cdd = _optional("cdd.gmp")
         if exact_cdd is not None:
             return _double_description(exact_cdd, _fractions(table), free)
-        if _agree(walked, scaled, free):
+        if _agree(walked, _second_list(scaled, free, preferred, clock)):
             return [vertex * unscale for vertex in walked]
     except InDoubt:
         pass
@@ -92,12 +92,23 @@ def _likely_basis(table: Vector, free: Mask, clock: Clock) -> Indices:
     return order[~free[order]]
 
 
-def _agree(walked: list[Vector], table: Vector, free: Mask) -> bool:
-    """Whether floating-point cdd finds the same vertices. A vertex is known by its support."""
+def _second_list(table: Vector, free: Mask, preferred: Indices, clock: Clock) -> list[Vector]:
+    """The vertices again in floating point: from cdd, or else from a walk that takes other pivots."""
+    cdd = _optional("cdd")
     try:
-        listed = _double_description(importlib.import_module("cdd"), table, free)
-    except RuntimeError:  # cdd has noticed an inconsistency itself
-        return False
+        if cdd is not None:
+            return _double_description(cdd, table, free)
+        # Mirrored, the table starts from another basis, and its ties break differently.
+        mirrored = np.column_stack([table[::-1, -2::-1], table[::-1, -1]]) if len(free) else table
+        order = len(free) - 1 - preferred[::-1]
+        limit = _affordable(VERTEX_LIMIT, _FLOAT_ENTRIES, *table.shape)
+        return [vertex[::-1] for vertex in walk(mirrored, free[::-1], order, tolerances.LP, limit, clock)]
+    except (RuntimeError, TooManyBases):  # the first is cdd noticing an inconsistency itself
+        raise InDoubt from None
+
+
+def _agree(walked: list[Vector], listed: list[Vector]) -> bool:
+    """A vertex is known by its support."""
     by_support = {(vertex > tolerances.LP).tobytes(): vertex for vertex in listed}
     if len(by_support) != len(walked):
         return False
@@ -121,9 +132,9 @@ def _double_description(backend: Any, table: Table, free: Mask) -> list[Vector]:
     return [np.array(row[1:], dtype=float)[~free] for row in generators if row[0] > 0.5]
 
 
-def _exact_cdd() -> Any:
+def _optional(module: str) -> Any:
     try:
-        return importlib.import_module("cdd.gmp")
+        return importlib.import_module(module)
     except ImportError:
         return None
 

@@ -31,6 +31,11 @@ def read_instance(
     Returns:
         A model with `x`, `rows` and `objective`, and a `follower` with `y`, `rows` and `objective`.
         Variables and rows are indexed by their names in the file.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> list(m.rows), list(m.follower.y)
+        (['capacity', 'budget'], ['y'])
     """
     return build_model(*read_files(path, aux), delta, relax_integrality)
 

@@ -35,6 +35,11 @@ def random_instance(size: str = "small", seed: int = 0, delta: Any = None, signe
         delta: The follower's tolerance.
         signed_costs: Draw every cost from [-1, 1] and every right-hand side from [0, 1], and discard draws that
             are unbounded, so that the optimum is rarely at zero.
+
+    Example:
+        >>> m = random_instance("medium", seed=1, delta=0.1)
+        >>> len(m.x), len(m.follower.y)
+        (10, 10)
     """
     if size not in _SIZES:
         raise OptionError(f"size={size!r} is unknown. Choose one of {', '.join(_SIZES)}.")
@@ -80,6 +85,14 @@ def mips_instances(folder: FilePath, collection: str = "MIPS", delta: Any = None
 
     Integrality is dropped, and the first or last 6 (MIPS) or 14 (ALTMIPS) follower rows become the leader's.
     A model's name is the instance's, followed by "+6", "-6", "+14" or "-14" for the first or the last rows.
+
+    Args:
+        folder: A copy of BilevelLib, or any folder with its `miblp_20_*` files somewhere below.
+        collection: "MIPS" or "ALTMIPS".
+        delta: The follower's tolerance.
+
+    Example:
+        >>> records = solve_many(mips_instances("BilevelLib", delta=0.1))  # doctest: +SKIP
     """
     moved = _MOVED.get(collection.upper())
     if moved is None:

@@ -39,6 +39,13 @@ def write_instance(model: Any, path: FilePath, aux: FilePath | None = None) -> d
 
     Returns:
         The name in the files of each variable and constraint, by its name in Pyomo.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     names = write_instance(read_instance("examples/capacity.lp"), f"{folder}/copy.mps")
+        >>> names["rows[capacity]"]
+        'capacity'
     """
     path = as_path(path)
     if suffix_of(path) != ".mps":

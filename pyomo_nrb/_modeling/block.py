@@ -74,6 +74,18 @@ class NearOptimalRobustLowerLevel(Block):
 
     On an indexed block each keyword may be a dict or a rule `f(parent_block, *index)`. `delta`, `lower` and
     `variables` may also be components with the same index.
+
+    Example:
+        >>> m = pyo.ConcreteModel()
+        >>> m.local = pyo.Var(bounds=(0, 8))
+        >>> m.town = town = NearOptimalRobustLowerLevel(delta=25)
+        >>> town.imports = pyo.Var(bounds=(0, None))
+        >>> town.bill = pyo.Objective(expr=50 * town.imports)
+        >>> town.demand = pyo.Constraint(expr=m.local + town.imports >= 10)
+        >>> m.line = pyo.Constraint(expr=town.imports <= 6)
+        >>> m.cost = pyo.Objective(expr=80 * m.local)
+        >>> round(pyo.SolverFactory("nrb").solve(m).extra_info.objective, 6)
+        360.0
     """
 
     _ComponentDataClass = FollowerData

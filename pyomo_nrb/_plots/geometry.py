@@ -55,8 +55,13 @@ def plot_geometry(
     Args:
         model: It has one variable at each level, apart from fixed ones. It is not changed, and need not be solved.
         ax: The matplotlib Axes to draw on, which is returned. By default, that of a new figure.
-        xlim, ylim: The (low, high) to show of the leader's and of the follower's variable.
+        xlim: The (low, high) to show of the leader's variable.
+        ylim: The same of the follower's.
         **options: For `SolverFactory("nrb")`, which finds the optima.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> ax = plot_geometry(m, xlim=(0, 9))
     """
     require_axes(ax)
     xlim, ylim = _limits("xlim", xlim), _limits("ylim", ylim)

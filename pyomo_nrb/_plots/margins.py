@@ -10,7 +10,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_nrb._analysis.verify import verify
-from pyomo_nrb._checking.report import ConstraintCheck, Report
+from pyomo_nrb._checking.report import Report, shown_margin, worst_first
 from pyomo_nrb._errors import OptionError
 from pyomo_nrb._plots.canvas import BLUE, GREY, LITERAL, RED, add_legend, figure_of, new_axes, require_axes, shown
 
@@ -22,12 +22,18 @@ def plot_margins(report_or_model: Any, ax: Any = None, *, rows: int | None = 25)
         report_or_model: A report from `verify`, the solver's results, or a model to verify at its current values.
         ax: The matplotlib Axes to draw on, which is returned. By default, that of a new figure.
         rows: The most constraints to show, tightest first. None shows all.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> _ = pyo.SolverFactory("nrb").solve(m)
+        >>> plot_margins(m).get_title()
+        'Every protected constraint holds'
     """
     require_axes(ax)
     if rows is not None and (not isinstance(rows, numbers.Integral) or rows < 1):
         raise OptionError(f"rows={rows!r} cannot be used. Pass a positive integer, or None for all.")
     report = _report_of(report_or_model)
-    checks = sorted(report.constraints, key=lambda c: (c.ok, -math.inf if math.isnan(c.margin) else c.margin))[:rows]
+    checks = worst_first(report.constraints)[:rows]
     ax = new_axes(2.2 + 0.26 * max(len(checks), 2)) if ax is None else ax
     ax.set_title(_title(report, len(checks)))
     if not checks:
@@ -35,8 +41,8 @@ def plot_margins(report_or_model: Any, ax: Any = None, *, rows: int | None = 25)
         return ax
 
     places, ok = np.arange(len(checks)), np.array([c.ok for c in checks])
-    current = np.array([_rounded(c, c.bound - c.value if c.sense == "<=" else c.value - c.bound) for c in checks])
-    worst = np.array([_rounded(c, c.margin) for c in checks])
+    current = np.array([shown_margin(c, c.bound - c.value if c.sense == "<=" else c.value - c.bound) for c in checks])
+    worst = np.array([shown_margin(c, c.margin) for c in checks])
     left, right = _set_scale(ax, np.append(current, worst))
     ax.axvspan(left, 0, color=RED, alpha=0.07, linewidth=0)
     ax.axvline(0, color="black", linewidth=1)
@@ -87,12 +93,6 @@ def _title(report: Report, count: int) -> str:
     title = f"Protected constraints: {broken} of {total} broken" if broken else "Every protected constraint holds"
     title += f" (the {count} tightest{'' if broken else f' of {total}'} shown)" * (count < total)
     return title + "\nThe values fail another check: see the report" * (not broken and not report.ok)
-
-
-def _rounded(check: ConstraintCheck, margin: float) -> float:
-    """Rounding error would read as a violation, and would stretch a logarithmic scale."""
-    tiny = abs(margin) <= 1e-9 * max(abs(check.bound), abs(check.value))
-    return 0.0 if check.ok and (margin < 0 or tiny) else margin
 
 
 def _set_scale(ax: Any, margins: Any) -> tuple[float, float]:

@@ -42,6 +42,12 @@ def plot_sweep(records: Any, radius: Any = None, ax: Any = None, *, deltas: Any 
         ax: The matplotlib Axes to draw on, which is returned. By default, that of a new figure.
         deltas: With a model, the deltas to solve. By default, 21 from 0 to the radius.
         **options: With a model, for `sweep` and `radius`.
+
+    Example:
+        >>> m = read_instance("examples/capacity.lp", delta=0.5)
+        >>> ax = plot_sweep(sweep(m, [None, 0, 2, 4, 5]), radius(m))
+        >>> ax.get_ylabel()
+        "Leader's objective"
     """
     require_axes(ax)
     is_model = isinstance(records, BlockData)

@@ -14,6 +14,7 @@ from pyomo.contrib.solver.common.util import NoSolutionError
 from pyomo_nrb._methods.outcome import OWN_SEARCH, Outcome, relative_gap
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._problem.status import INFEASIBLE, Status
+from pyomo_nrb._solver.summary import info_of
 from pyomo_nrb._solver.verdict import Values, Verdict
 
 _CONDITIONS = {
@@ -85,8 +86,8 @@ def results_of(problem: Problem, verdict: Verdict, method: str) -> Any:
         "report": verdict.report,
         "proof": _proof(verdict),
     }
-    for name, value in extra.items():
-        results.extra_info[name] = value
+    del results["extra_info"]
+    results.declare("extra_info", info_of(extra))
     return results
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.common.collections import Bunch
 from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
@@ -16,6 +15,7 @@ from pyomo_nrb._options import configure
 from pyomo_nrb._presolve.scaling import presolved
 from pyomo_nrb._solver.config import new_config, require_consistent
 from pyomo_nrb._solver.run import VERSION, run
+from pyomo_nrb._solver.summary import LegacyInfo
 
 
 class Solver(SolverBase):
@@ -33,6 +33,52 @@ class Solver(SolverBase):
         return VERSION
 
     def solve(self, model: Any, **options: Any) -> Any:
+        """Solve a bilevel model, verify the answer, and load it. Nothing else in the model changes.
+
+        An infeasible model, a limit and Ctrl-C are statuses, not exceptions. Options may also be set on the solver.
+
+        Args:
+            model: A model with at least one `NearOptimalRobustLowerLevel`.
+
+        Keyword Args:
+            time_limit: Seconds, after which the best verified solution and the bound are returned.
+            work_limit: The same in units of work, each about a second, so that the answer is repeatable.
+            rel_gap: Stop once the solution is within this share of the bound. Default: 0.
+            warmstart: Try the current values of the leader's variables first. Default: False.
+            tee: True, a stream or a logger, for a log of the solution and the bound. Default: False.
+            load_solutions: False leaves the model's values as they are. Default: True.
+            tolerance: The violation that verification accepts, relative to each constraint's terms. Default: 1e-6.
+            margin: By how much a strict inequality holds, where a tie must be avoided.
+            seed: For the heuristics' random choices.
+            method: "auto" (the default), "branch", "adversary_kkt", "responses", "extended", "lazy", "bilinear",
+                "heuristic" or "local".
+            solver: The solver of a reformulation: a name such as "highs" or "gurobi", or a solver object.
+            solver_options: A dict for that solver. With `pyomo.environ.SolverFactory`, `options` does the same.
+            encoding: How disjunctions reach that solver: "indicator", "bigm" or "hull". Default: by solver.
+            batch_size: The most constraints that a reformulation protects between solves. Default: all broken ones.
+            vertex_limit: The most vertices of one dual polyhedron. Default: 100,000.
+            primal_rows: A reformulation also states protected constraints at the optimal response. Default: True.
+            strong_duality: A reformulation adds the strong-duality inequality. Default: False.
+            raise_exception_on_nonoptimal_result: Raise Pyomo's `NoOptimalSolutionError` for any status but
+                "optimal". Default: False.
+            threads: Accepted as by any Pyomo solver, without effect. So are `timer`, `working_dir` and
+                `symbolic_solver_labels`.
+
+        Returns:
+            Pyomo's results. Print their `extra_info` for a summary, or read its fields: `status`, `reason`, `message`,
+            `objective`, `bound`, `gap`, `proof`, `rows`, `margin`, `report`, `method`, `nodes`, `solver_time` and
+            `history`.
+
+        Raises:
+            ModelError: If the model is ill-formed, or the method cannot take it.
+            OptionError: If an option is unknown or cannot be used.
+
+        Example:
+            >>> m = read_instance("examples/capacity.lp", delta=0.5)
+            >>> info = pyo.SolverFactory("nrb").solve(m, time_limit=60).extra_info
+            >>> info.status, round(info.objective, 3)
+            ('optimal', -24.333)
+        """
         return self._solve(model, configure(self.config, options))[0]
 
     def _solve(self, model: Any, config: Any) -> tuple[Any, Any]:
@@ -94,8 +140,10 @@ class LegacySolver(LegacySolverWrapper, Solver):
         if recorded:
             model.solutions.add_symbol_map(legacy.__dict__.pop("_smap"))
             model.solutions.add_solution(solution, legacy._smap_id)
-        legacy.__dict__["extra_info"] = Bunch(**results.extra_info.value())
+        legacy.__dict__["extra_info"] = LegacyInfo(**results.extra_info.value())
         return legacy
+
+    solve.__doc__ = Solver.solve.__doc__
 
 
 SolverFactory.register("nrb", doc="Near-optimal robust bilevel solver")(Solver, LegacySolver)

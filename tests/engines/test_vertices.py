@@ -1,6 +1,7 @@
-"""Vertex enumeration against brute force, and its defence against floating-point cdd."""
+"""Vertex enumeration against brute force, with and without cdd, and its defence against rounding."""
 
 import logging
+import sys
 
 import numpy as np
 import oracle
@@ -33,10 +34,17 @@ def brute_force(own, free, target):
     return sorted(tuple(np.round(vertex, 8) + 0.0) for vertex in found)
 
 
-@pytest.fixture(params=["as installed", "floating point", "exact walk"])
+def hide(monkeypatch, *modules):
+    for module in modules:
+        monkeypatch.setitem(sys.modules, module, None)
+
+
+@pytest.fixture(params=["as installed", "floating point", "without cdd", "exact walk"])
 def backend(request, monkeypatch):
     if request.param != "as installed":
-        monkeypatch.setattr(vertices, "_exact_cdd", lambda: None)
+        hide(monkeypatch, "cdd.gmp")
+    if request.param == "without cdd":
+        hide(monkeypatch, "cdd")
     if request.param == "exact walk":
         monkeypatch.setattr(vertices, "_agree", lambda *_: False)
 
@@ -66,17 +74,33 @@ def test_degenerate_polyhedra_with_lines(seed, backend):
     "fault",
     [lambda found: found[1:], lambda found: [*found, found[0] + 1], lambda found: [1.01 * v for v in found]],
 )
-@pytest.mark.parametrize("culprit", ["_double_description", "walk"])
-def test_a_wrong_floating_point_list_is_caught(culprit, fault, monkeypatch, caplog):
+@pytest.mark.parametrize("culprit", ["_second_list", "walk"])
+@pytest.mark.parametrize("hidden", [["cdd.gmp"], ["cdd.gmp", "cdd"]])
+def test_a_wrong_floating_point_list_is_caught(hidden, culprit, fault, monkeypatch, caplog):
     honest = getattr(vertices, culprit)
 
-    def faulty(*arguments):
-        exact = culprit == "walk" and arguments[0].dtype == object
-        return honest(*arguments) if exact else fault(honest(*arguments))
+    def faulty_once(*arguments):
+        monkeypatch.setattr(vertices, culprit, honest)
+        return fault(honest(*arguments))
 
-    monkeypatch.setattr(vertices, "_exact_cdd", lambda: None)
-    monkeypatch.setattr(vertices, culprit, faulty)
+    hide(monkeypatch, *hidden)
+    monkeypatch.setattr(vertices, culprit, faulty_once)
     dual = np.array([[1.0, 0], [0, 1], [1, 1], [2, -1]]), np.zeros(4, dtype=bool), np.array([3.0, 2])
     with caplog.at_level(logging.INFO, "pyomo_nrb"):
         assert enumerate_vertices(*dual) == brute_force(*dual)
     assert "exact arithmetic" in caplog.text
+
+
+def test_cdd_is_used_whenever_it_imports(monkeypatch):
+    pytest.importorskip("cdd")
+    calls, honest = [], vertices._double_description
+    monkeypatch.setattr(vertices, "_double_description", lambda *given: calls.append(1) or honest(*given))
+    assert enumerate_vertices(np.ones((2, 1)), np.zeros(2, dtype=bool), np.ones(1)) == [(0, 1), (1, 0)]
+    assert calls == [1]
+
+
+def test_without_cdd_two_walks_agree_without_exact_arithmetic(monkeypatch, caplog):
+    hide(monkeypatch, "cdd", "cdd.gmp")
+    with caplog.at_level(logging.INFO, "pyomo_nrb"):
+        assert sum(len(enumerate_vertices(*random_dual(seed))) for seed in range(60)) > 60
+    assert "exact arithmetic" not in caplog.text
