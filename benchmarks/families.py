@@ -112,7 +112,7 @@ def convex_model(kind: str, size: int, seed: int, delta: float | None) -> Any:
     limits = (size * rng.uniform(0.5, 1, size)).tolist()
     f.rows = pyo.Constraint(range(size), rule=lambda _, i: _dot(own[i], f.y) + _dot(leader[i], m.x) <= limits[i])
     exposed = rng.uniform(0, 1, (max(1, size // 2), size))
-    rooms = (exposed.sum(axis=1) * rng.uniform(2, 3, len(exposed))).tolist()
+    rooms = (exposed.sum(axis=1) * rng.uniform(1.8, 2.8, len(exposed))).tolist()
     m.rows = pyo.Constraint(range(len(exposed)), rule=lambda _, k: _dot(exposed[k], f.y) <= rooms[k])
     m.cost = pyo.Objective(expr=_dot(rng.uniform(0, 0.5, LEADERS), m.x) - _dot(rng.uniform(0, 1, size), f.y))
     return m

@@ -15,6 +15,7 @@ from pyomo_nrb._formulations.kkt import Kkt, has_kkt, write_kkt
 from pyomo_nrb._formulations.paths import write_paths
 from pyomo_nrb._formulations.responses import ResponseRows, write_responses
 from pyomo_nrb._presolve.bounds import implied_ranges
+from pyomo_nrb._presolve.cells import cells_of
 from pyomo_nrb._presolve.discrete import discrete_followers
 from pyomo_nrb._presolve.networks import Arcs
 from pyomo_nrb._problem.arrays import Indices, Mask, Vector, entry_rows
@@ -92,6 +93,7 @@ def single_level(
     kkt, gaps, implied = None, _NONE, _NONE
     if dualised:
         kkt = write_kkt(builder, dualised, implied_ranges(problem.matrix, problem.lower, problem.upper, problem.step))
+    if kkt is not None and not _cells_suffice(problem, dualised):
         gaps = duality.write_duality(builder, kkt, duality.blocks(kkt))
         parts = [duality.paid_parts(kkt, builder)]
         parts += [duality.loosely_joined_parts(kkt)] * (kkt.dual.own.nnz <= _AFFORDABLE)
@@ -119,6 +121,19 @@ def single_level(
         allowances,
         responses,
     )
+
+
+def _cells_suffice(problem: Problem, dualised: list[Follower]) -> bool:
+    """Boxes bound their followers better than strong duality does, unless the leader earns its products."""
+    cells, terms = cells_of(problem), problem.terms
+    if cells is None or any(
+        f.multipliers or f not in [problem.followers[j] for j in cells.followers] for f in dualised
+    ):
+        return False
+    if terms is None:
+        return True
+    pairs = terms.weights[np.flatnonzero(problem.needed_terms)].indices
+    return bool((problem.decisions[terms.first[pairs]] == problem.decisions[terms.second[pairs]]).all())
 
 
 def _define_terms(builder: Builder) -> tuple[Indices, Indices]:

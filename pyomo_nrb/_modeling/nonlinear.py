@@ -11,7 +11,9 @@ from scipy import sparse
 
 from pyomo_nrb._modeling.expressions import expanded
 from pyomo_nrb._modeling.reading import Reading
+from pyomo_nrb._modeling.squares import long_squares
 from pyomo_nrb._modeling.translation import Translator
+from pyomo_nrb._modeling.weights import weighted_cost
 from pyomo_nrb._problem.arrays import Mask, entry_rows
 from pyomo_nrb._problem.expression import Expression
 from pyomo_nrb._problem.problem import Follower, Multiplier
@@ -47,6 +49,7 @@ def with_nonlinear_parts(reading: Reading) -> Reading:
             program = reading.program(j)
             conic = translator.conic(program)
             follower = dataclasses.replace(follower, polyhedral=False, convex=program.conic is not None, conic=conic)
+            follower = dataclasses.replace(follower, weighted=weighted_cost(program, columns, problem.width))
         followers.append(follower)
     whole = dataclasses.replace(problem, followers=tuple(followers), terms=terms, has_logic=bool(reading.logic))
     return dataclasses.replace(reading, problem=whole)
@@ -61,11 +64,19 @@ def _terms(reading: Reading, columns: dict[int, int], translator: Translator) ->
         if k in reading.products:
             products += [(c, k, a, b) for c, a, b in reading.products[k]]
             continue
-        form = expanded(term, quadratic=True) if term.polynomial_degree() in (0, 1, 2) else None
-        if form is None or form.nonlinear_expr is not None:
+        squares, rest = long_squares(term, columns, width) if term.polynomial_degree() in (0, 1, 2) else (None, None)
+        form = None if squares is None else expanded(rest, quadratic=True)
+        if squares is None or form is None or form.nonlinear_expr is not None:
             general[k] = translator.expression(term)
             continue
         constant[k] = form.constant
+        for c, a, b in zip(squares.data.tolist(), squares.row.tolist(), squares.col.tolist(), strict=True):
+            if max(a, b) < width:
+                products.append((c, k, a, b))
+            elif a != b:
+                linear.append((c, k, min(a, b)))
+            else:
+                constant[k] += c
         linear += [(c, k, columns[id(v)]) for c, v in zip(form.linear_coefs, form.linear_vars, strict=True) if c]
         pairs = zip(form.quadratic_coefs, form.quadratic_vars, strict=True)
         products += [(c, k, columns[id(a)], columns[id(b)]) for c, (a, b) in pairs if c]

@@ -13,6 +13,7 @@ from pyomo_nrb._oracles.integer import IntegerOracle
 from pyomo_nrb._oracles.linear import LinearOracle
 from pyomo_nrb._oracles.listed import ListedOracle
 from pyomo_nrb._oracles.nonconvex import NonconvexOracle
+from pyomo_nrb._oracles.parametric import WeightedOracle
 from pyomo_nrb._oracles.quadratic import QuadraticOracle
 from pyomo_nrb._problem.arrays import Mask, Vector
 from pyomo_nrb._problem.problem import Problem
@@ -20,6 +21,7 @@ from pyomo_nrb._problem.problem import Problem
 ORACLES: tuple[type[Oracle], ...] = (
     LinearOracle,
     QuadraticOracle,
+    WeightedOracle,
     ListedOracle,
     IntegerOracle,
     ConicOracle,

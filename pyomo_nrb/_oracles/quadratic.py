@@ -45,20 +45,20 @@ class QuadraticOracle(Oracle):
         forms = [form for follower in self.members if (form := definite(problem, follower))]
         whole = merged(self.members)
         self._cost = whole.cost
-        self._quantities = quantities = np.concatenate([form.quantities for form in forms])
+        self._quantities = quantities = np.concatenate([form.moves.quantities for form in forms])
         self._lower, self._upper = problem.lower[quantities], problem.upper[quantities]
-        self._equal = np.flatnonzero(np.concatenate([form.equality for form in forms]))
-        self._moving = np.flatnonzero(np.concatenate([form.moved.any(axis=1) for form in forms]))
+        self._equal = np.flatnonzero(np.concatenate([form.moves.equality for form in forms]))
+        self._moving = np.flatnonzero(np.concatenate([form.moves.moving for form in forms]))
         self._still = np.setdiff1d(np.arange(len(quantities)), self._moving)
         rows = sparse.csr_array(sparse.vstack([sparse.eye_array(problem.width), problem.matrix]))[quantities]
         others = sparse.diags_array(1.0 - np.isin(np.arange(problem.width), self.columns))
         self._rows, self._others = _Map(rows[self._moving]), _Map(rows @ others)
         self._prices = None if whole.prices is None else _Map(whole.prices)
-        self._own, self._hessian, self._basis, self._inverse = (
-            _Map(sparse.block_diag([getattr(form, name) for form in forms]))
-            for name in ("own", "hessian", "basis", "inverse")
+        self._own = _Map(sparse.block_diag([form.moves.own for form in forms]))
+        self._hessian, self._basis, self._inverse = (
+            _Map(sparse.block_diag([getattr(form, name) for form in forms])) for name in ("hessian", "basis", "inverse")
         )
-        blocks = [form.moved[form.moved.any(axis=1)] for form in forms]
+        blocks = [form.moved for form in forms]
         self._moved = _Map(sparse.block_diag(blocks))
         ends = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0).tolist()
         self._members = [

@@ -82,8 +82,13 @@ def exponents_with_products(problem: Problem) -> Vector:
         wishes.add(_without_residue(weights.data, entry_rows(weights)), 1, factors, terms.columns[entry_rows(weights)])
     for j, follower in enumerate(problem.followers, count):
         own = follower.columns
-        wishes.add(_without_residue(follower.cost, 0 * own), 1, [own], np.full(len(own), j))
-        for part, others in ((follower.prices, np.arange(n)), (follower.hessian, own)):
+        wishes.add(_without_residue((follower.weighted or follower).cost, 0 * own), 1, [own], np.full(len(own), j))
+        quadratic = follower.weighted or follower
+        for c, part in follower.weighted.weights.items() if follower.weighted else ():
+            wishes.add(
+                part.data, 1, [own[entry_rows(part)], own[part.indices], 0 * part.indices + c], 0 * part.indices + j
+            )
+        for part, others in ((quadratic.prices, np.arange(n)), (quadratic.hessian, own)):
             if part is not None:
                 wishes.add(part.data, 1, [own[entry_rows(part)], others[part.indices]], np.full(part.nnz, j))
         if follower.term is not None and not follower.polyhedral:

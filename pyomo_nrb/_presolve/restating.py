@@ -73,7 +73,10 @@ def _shifted_follower(follower: Follower, start: Vector) -> Follower:
         for used in follower.multipliers
     )
     conic = follower.conic and dataclasses.replace(follower.conic, origin=start)
-    return dataclasses.replace(follower, cost=follower.gradient(start), multipliers=multipliers, conic=conic)
+    weighted = follower.weighted and follower.weighted.restated(follower.columns, np.ones(len(start)), start, 1.0)
+    return dataclasses.replace(
+        follower, cost=follower.gradient(start), multipliers=multipliers, conic=conic, weighted=weighted
+    )
 
 
 def in_units(problem: Problem, units: Vector, cost_units: Vector, cost_unit: float) -> Problem:
@@ -114,6 +117,7 @@ def _follower(follower: Follower, units: Vector, width: int, unit: float) -> Fol
         term_weight=follower.term_weight * (1.0 if follower.term is None else float(units[follower.term] / unit)),
         multipliers=tuple(multipliers),
         conic=conic,
+        weighted=follower.weighted and follower.weighted.restated(follower.columns, units, np.zeros(width), unit),
     )
 
 

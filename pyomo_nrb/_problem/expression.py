@@ -37,6 +37,9 @@ class Expression:
             return self.arguments[0]
         if self.operator == "column":
             return columns[self.arguments[0]]
+        if self.operator == "affine":
+            places, slopes, constant = self.arguments
+            return sum(map(operator.mul, slopes, map(columns.__getitem__, places)), constant)
         apply = _ARITHMETIC.get(self.operator) or functions[self.operator]
         return apply(*(argument.build(columns, functions) for argument in self.arguments))
 
@@ -46,6 +49,10 @@ class Expression:
             return float(self.build(values, FUNCTIONS))
         except (ValueError, TypeError, ArithmeticError):
             return math.nan
+
+    def folded(self) -> Expression:
+        """The same function for `at` alone, which takes each of its affine parts in one step."""
+        return _whole(_folded(self))
 
     def columns(self) -> set[int]:
         if self.operator in ("number", "column"):
@@ -64,6 +71,36 @@ class Expression:
         if self.operator == "number":
             return self
         return Expression(self.operator, tuple(argument.restated(units, origin) for argument in self.arguments))
+
+
+_Affine = dict[int, float]  # slopes by column, with the constant at -1
+
+
+def _folded(node: Expression) -> Expression | _Affine:
+    if node.operator in ("number", "column"):
+        return {-1: node.arguments[0]} if node.operator == "number" else {node.arguments[0]: 1.0}
+    parts = [_folded(argument) for argument in node.arguments]
+    affine = [part for part in parts if isinstance(part, dict)]
+    if node.operator == "+" and affine:
+        total: _Affine = {}
+        for part in affine:
+            for place, slope in part.items():
+                total[place] = total.get(place, 0.0) + slope
+        if len(affine) == len(parts):
+            return total
+        parts = [total, *(part for part in parts if not isinstance(part, dict))]
+    elif node.operator == "*" and len(affine) == 2:
+        for factor, other in (affine, affine[::-1]):
+            if list(factor) == [-1]:
+                return {place: factor[-1] * slope for place, slope in other.items()}
+    return Expression(node.operator, tuple(map(_whole, parts)))
+
+
+def _whole(part: Expression | _Affine) -> Expression:
+    if isinstance(part, Expression):
+        return part
+    constant = part.pop(-1, 0.0)
+    return Expression("affine", (tuple(part), tuple(part.values()), constant)) if part else number(constant)
 
 
 def number(value: float) -> Expression:

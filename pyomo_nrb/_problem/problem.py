@@ -16,12 +16,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._problem.arrays import Indices, Mask, Sparse, Vector
 from pyomo_nrb._problem.conic import ConicProgram
+from pyomo_nrb._problem.quadratic import Weighted
 from pyomo_nrb._problem.terms import Terms
 
 EPIGRAPH = "worst objective"
@@ -67,6 +69,8 @@ class Follower:
     conic: ConicProgram | None = None
     """If it is convex but not polyhedral."""
     multipliers: tuple[Multiplier, ...] = ()
+    weighted: Weighted | None = None
+    """Its whole cost, if it would be polyhedral but for the leader's weights on its quadratic terms."""
 
     def slopes(self, point: Vector) -> Vector:
         """The linear part of its cost at the leader's decision."""
@@ -119,6 +123,11 @@ class Problem:
         """Whether it is a linear program in which the leader moves the right-hand sides alone."""
         plain = follower.polyhedral and follower.prices is None and follower.hessian is None
         return follower.linear or (plain and not self.step[follower.columns].any())
+
+    @cached_property
+    def findings(self) -> dict[str, Any]:
+        """Structure that was costly to detect, kept by whoever found it."""
+        return {}
 
     @cached_property
     def decisions(self) -> Mask:

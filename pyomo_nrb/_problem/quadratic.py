@@ -2,13 +2,49 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_nrb._problem.arrays import Sparse, Vector
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector
 
 _ROUNDING = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """The cost `(cost + prices @ w) @ y + y @ (hessian + sum(w[c] * weights[c])) @ y / 2`."""
+
+    cost: Vector
+    prices: Sparse
+    hessian: Sparse
+    weights: dict[int, Sparse]
+    """By the leader's column."""
+
+    def hessian_at(self, values: Vector) -> Vector:
+        """Dense, for these values of the columns in `weights`."""
+        return np.tensordot(np.append(1, values), self._dense, 1)
+
+    @cached_property
+    def _dense(self) -> Vector:
+        return np.array([part.toarray() for part in (self.hessian, *self.weights.values())])
+
+    def restated(self, columns: Indices, units: Vector, origin: Vector, unit: float) -> Weighted:
+        """Over `columns`, for all columns counted from `origin` in `units`, and the cost in `unit`."""
+        start, own, width = origin[columns], sparse.diags_array(units[columns]), self.prices.shape[1]
+        hessian = sum((origin[c] * part for c, part in self.weights.items()), self.hessian)
+        prices = self.prices
+        for c, part in self.weights.items():
+            prices = prices + sparse.csr_array((part @ start)[:, None]) @ sparse.eye_array(1, width, k=c)
+        return Weighted(
+            own @ (self.cost + self.prices @ origin[:width] + hessian @ start) / unit,
+            sparse.csr_array(own @ prices @ sparse.diags_array(units[:width] / unit)),
+            sparse.csr_array(own @ hessian @ own / unit),
+            {c: sparse.csr_array(own @ part @ own * (units[c] / unit)) for c, part in self.weights.items()},
+        )
 
 
 def as_squares(matrix: Sparse) -> tuple[Vector, Sparse]:

@@ -42,9 +42,13 @@ class Terms:
         """NaN where one is undefined."""
         values = self.constant + self.linear @ point + self.weights @ (point[self.first] * point[self.second])
         numbers = point.tolist() if self.general else []
-        for k, expression in self.general.items():
+        for k, expression in self._folded.items():
             values[k] = np.nan if expression is None else expression.at(numbers)
         return values
+
+    @cached_property
+    def _folded(self) -> dict[int, Expression | None]:
+        return {k: expression and expression.folded() for k, expression in self.general.items()}
 
     def gradient(self, shares: Vector, point: Vector) -> Vector:
         """Of `shares @ values(point)`, without the terms that are not quadratic."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._formulations.single_level import SingleLevel
@@ -32,6 +32,8 @@ class Context:
     """The protected rows that were found broken at a bilevel-feasible point."""
     floor: float = -math.inf
     """A bound on the whole problem that a handler has proven."""
+    partners: dict[type[Handler], Any] = field(default_factory=dict)
+    """By class: the handlers that a later one works with."""
 
     @cached_property
     def responses(self) -> list[Responses]:

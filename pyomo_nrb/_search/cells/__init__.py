@@ -1,0 +1,1 @@
+"""Bounds on a convex follower's responses over a box of decisions, from its solutions at the corners."""
