@@ -79,12 +79,12 @@ class Parametric:
             return [self.respond(decision[None, :])[0] for decision in decisions]
         self._clock.work += self._work * (2 + len(decisions) / 8)
         form, moves, slopes = self.form(decisions[0]), self.moves, self.cost.cost + decisions @ self._prices.T
-        at, start, feasible = decisions @ self._leader.T, 0.0, np.ones(len(decisions), dtype=bool)
+        at, start, feasible = decisions @ self._leader.T, np.zeros(1), np.ones(len(decisions), dtype=bool)
         if len(self._still):
             start = (self._lower - at)[:, moves.equality] @ form.inverse.T
             at += start @ moves.own.T
             excess = np.maximum(self._lower - at, at - self._upper)
-            feasible = (excess <= tolerances.LP * np.maximum(1, np.abs(at)))[:, self._still].all(axis=1)
+            feasible &= (excess <= tolerances.LP * np.maximum(1, np.abs(at)))[:, self._still].all(axis=1)
         lower, upper = (np.ascontiguousarray((ends - at)[:, self._moving]) for ends in (self._lower, self._upper))
         solver, costs = self._solver("follower", form), slopes @ form.basis
         steps, multipliers = np.zeros(costs.shape), np.zeros(lower.shape)

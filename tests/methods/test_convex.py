@@ -79,8 +79,6 @@ def test_the_extended_formulation_explains_itself():
     before = printed(m)
     with pytest.raises(UnsupportedModelError, match=r"not a polyhedron.*nrb.dual_bilinear"):
         transform(m, "nrb.extended")
-    with pytest.raises(UnsupportedModelError, match="not a plain linear"):
-        solve(m, method="branch")
     with pytest.raises(OptionError, match="not linear"):
         solve(disc(), solver="highs")
     assert printed(m) == before

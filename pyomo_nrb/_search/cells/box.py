@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from contextlib import suppress
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 
@@ -37,10 +37,14 @@ class _Net:
         """Per pair of corners: the point halfway between them, on the grid with three a side."""
         self.counts = np.bincount(self.places)
         self.from_three, self.from_two = (
-            [reduce(np.kron, [matrix] * n, np.eye(1)) for n in (count // 2, count - count // 2)]
+            [_power(matrix, n) for n in (count // 2, count - count // 2)]
             for matrix in (_HALVED, _HALVED @ np.array([[1, 0], [0.5, 0.5], [0, 1]]))
         )
         """Each is a Kronecker product, in two factors."""
+
+
+def _power(matrix: Vector, n: int) -> Vector:
+    return np.asarray(np.kron(matrix, _power(matrix, n - 1)), dtype=float) if n else np.eye(1)
 
 
 def _spread(factors: list[Vector], values: Vector) -> Vector:
