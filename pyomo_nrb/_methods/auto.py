@@ -13,10 +13,12 @@ from pyomo_nrb._methods import adversary_kkt, branch, nonconvex, paths, response
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.portfolio import Portfolio
 from pyomo_nrb._methods.task import Task, has_external_options, perform
+from pyomo_nrb._presolve.curvature import definite
 from pyomo_nrb._problem.status import INFEASIBLE, STOPPED, Status
 from pyomo_nrb._search.handlers.integrality import Integrality
 
 _FIRST_TURN, _GROWTH = 1.0, 4  # work
+_CONVEX_HEAD_START = 12.0
 _SCIP_NODES = 3000  # take about as long as a unit of work
 _SMALL = 50  # variables and rows of all followers
 _INTEGER_SHARE = 1 / 6  # branchings on integers per node; each makes two
@@ -37,7 +39,7 @@ def solve(task: Task) -> Outcome:
         paths.take_turns(portfolio)
     work, best = _FIRST_TURN, None
     if not problem.is_linear:
-        portfolio.advance(work)
+        portfolio.advance(_CONVEX_HEAD_START if _is_strictly_convex(portfolio) else work)
     trusted = True
     while portfolio.status is Status.GAVE_UP:
         if trusted and _suits_scip(portfolio):
@@ -66,6 +68,12 @@ def solve(task: Task) -> Outcome:
 
 def _is_small(portfolio: Portfolio) -> bool:
     return sum(len(follower.columns) + len(follower.rows) for follower in portfolio.plan.problem.followers) <= _SMALL
+
+
+def _is_strictly_convex(portfolio: Portfolio) -> bool:
+    """Whether all followers are, and their constraints are linear. SCIP is then seldom the quicker."""
+    problem = portfolio.plan.problem
+    return all(follower.weighted or definite(problem, follower) for follower in problem.followers)
 
 
 def _suits_scip(portfolio: Portfolio) -> bool:
