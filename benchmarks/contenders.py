@@ -17,7 +17,10 @@ from workers import Message, serve
 
 import pyomo_nrb
 from pyomo_nrb._files.sets import moved_rows
+from pyomo_nrb._methods.task import perform
+from pyomo_nrb._solver import run
 from pyomo_nrb._solver.config import METHODS
+from pyomo_nrb._solver.verdict import judge
 from pyomo_nrb._transformations import adversary, disjunctive
 
 # With this encoding a complementarity pair is one SOS1, and a vertex's row is a native indicator constraint.
@@ -44,6 +47,8 @@ def build(request: Message) -> Any:
 
 def prepare(method: str) -> None:
     """Change the package, in this process alone, into the baseline that `method` stands for."""
+    if "solver" in _OPTIONS.get(method, {}):  # a baseline is not charged for our challenge to its claims
+        mock.patch.object(run, "challenged", lambda method, task: judge(task, perform(method, task))).start()
     if method == "plain":
         METHODS["branch"] = plain.solve
     if method in ("lazy", "extended"):

@@ -12,6 +12,7 @@ The methods:
             no limit on vertices. lazy adds one row at a time. Their time includes listing the vertices.
   plain     Region branching with none of the default's refinements: see plain.py.
   pao       pao.pyomo.FA of PAO 1.0.2 on HiGHS. Its time does not include verification.
+  release   The default method of another checkout of this project, on every case, if --release names one.
   sweep, separate
             One call of sweep, and a solve for each of its deltas.
 
@@ -46,6 +47,8 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("library", type=Path, nargs="?", help="a folder that holds BilevelLib's instances")
     parser.add_argument("--quick", action="store_true", help="smaller samples and shorter caps")
     parser.add_argument("--pao", metavar="PYTHON", help="an interpreter that has PAO")
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout of a release, to compare with")
+    parser.add_argument("--skip", nargs="+", default=[], metavar="METHOD", help="leave these baselines out")
     parser.add_argument("--only", nargs="+", choices=SUITES, metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--cap", type=float, default=math.inf, metavar="SECONDS", help="shorten every longer cap")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the performance profiles")
@@ -58,6 +61,8 @@ def _arguments() -> argparse.Namespace:
         parser.error(f"{arguments.library} is not a folder")
     if arguments.pao and not shutil.which(arguments.pao):
         parser.error(f"{arguments.pao} is not an interpreter")
+    if arguments.release and not (arguments.release / "benchmarks/contenders.py").is_file():
+        parser.error(f"{arguments.release} is not a checkout of this project")
     if not arguments.cap > 0:
         parser.error("--cap must be positive")
     for path in (arguments.plot, arguments.save):
@@ -86,7 +91,8 @@ def _save(path: Path, suites: dict[str, Message]) -> None:
 def _measure(name: str, arguments: argparse.Namespace) -> Message:
     sample, cases = SUITES[name](arguments.library, arguments.quick)
     start, runs = time.perf_counter(), []
-    with contextlib.closing(Runner(known_optima(arguments.library), arguments.pao, arguments.cap)) as runner:
+    runner = Runner(known_optima(arguments.library), arguments.pao, arguments.cap, arguments.release, arguments.skip)
+    with contextlib.closing(runner):
         for i, case in enumerate(cases, 1):
             if sys.stderr.isatty():
                 print(f"{name} {i}/{len(cases)}: {case.problem.name}\033[K", end="\r", file=sys.stderr)

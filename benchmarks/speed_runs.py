@@ -36,8 +36,9 @@ def known_optima(library: Path) -> Optima:
 class Runner:
     """The methods take turns on each case, in a process each: they share the machine's mood but not their memory."""
 
-    def __init__(self, optima: Optima, pao: str | None, longest: float) -> None:
-        self._optima, self._pao, self._longest = optima, pao, longest
+    def __init__(self, optima: Optima, pao: str | None, longest: float, release: Path | None, skip: list[str]) -> None:
+        self._optima, self._pao, self._longest, self._release = optima, pao, longest, release
+        self._skipped = {*skip, *["pao"] * (not pao), *["release"] * (not release)} - {"default", "sweep"}
         self._workers: dict[str, Any] = {}
         self._optimistic: dict[str, Message] = {}
 
@@ -57,8 +58,9 @@ class Runner:
             settled = robust["status"] == optimistic["status"] and robust["status"] in PROVEN
             binds = not settled or _differ(*(_value(run["answers"][0]) for run in (robust, optimistic)), 1e-7)
             runs = {"default": robust} if "default" in case.caps or not binds else {}
-        for method, cap in case.caps.items() if binds else ():
-            if method not in runs and (method != "pao" or self._pao):
+        caps = case.caps | ({"release": case.caps["default"]} if "default" in case.caps else {})
+        for method, cap in caps.items() if binds else ():
+            if method not in runs and method not in self._skipped:
                 runs[method] = self._solve(case, method, cap, case.delta)
         deltas = case.deltas if binds and case.deltas else (case.delta,)
         known = [self._optima.get((case.problem.name, delta)) for delta in deltas]
@@ -67,12 +69,13 @@ class Runner:
         return [shared | run | {"known": any(value is not None for value in known)} for run in runs.values()]
 
     def _solve(self, case: Case, method: str, cap: float, delta: float | None) -> Message:
+        root, name = (self._release, "default") if method == "release" else (Path(__file__).parents[1], method)
         if method not in self._workers:
-            warm_up = _WARM_UP | {"method": method}
-            command = [sys.executable, str(Path(__file__).with_name("contenders.py")), method]
-            self._workers[method] = Pao(self._pao, warm_up) if method == "pao" else Worker(command, warm_up)
+            warm_up = _WARM_UP | {"method": name}
+            command = [sys.executable, str(root / "benchmarks/contenders.py"), name]
+            self._workers[method] = Pao(self._pao, warm_up) if method == "pao" else Worker(command, warm_up, root=root)
         cap = min(cap, self._longest)
-        request = {"method": method, "source": case.problem.source, "delta": delta, "deltas": case.deltas, "cap": cap}
+        request = {"method": name, "source": case.problem.source, "delta": delta, "deltas": case.deltas, "cap": cap}
         run = {"answers": [], "nodes": 0, "solver_seconds": None, "megabytes": 0} | self._workers[method].run(request)
         if run["status"] == "time_limit" or run["seconds"] > cap:
             run |= {"status": "time_limit", "seconds": cap}

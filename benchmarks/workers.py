@@ -28,8 +28,10 @@ _UNTIMED = 120.0
 
 
 class Worker:
-    def __init__(self, command: list[str], warm_up: Message, grace: float = 2.0) -> None:
+    def __init__(self, command: list[str], warm_up: Message, grace: float = 2.0, root: Path | None = None) -> None:
+        """The package is imported from `root`, if that is given."""
         self._command, self._warm_up, self._grace = command, warm_up, grace
+        self._environment = os.environ | _ONE_THREAD | ({"PYTHONPATH": str(root)} if root else {})
         self._process: Any = None
 
     def run(self, request: Message) -> Message:
@@ -50,9 +52,7 @@ class Worker:
 
     def _start(self) -> None:
         pipe = subprocess.PIPE
-        self._process = subprocess.Popen(
-            self._command, stdin=pipe, stdout=pipe, text=True, env=os.environ | _ONE_THREAD
-        )
+        self._process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, text=True, env=self._environment)
         self._lines: queue.Queue[str] = queue.Queue()
         threading.Thread(target=_forward, args=(self._process.stdout, self._lines), daemon=True).start()
         reply = self._ask(self._warm_up)

@@ -96,6 +96,17 @@ def test_the_reproduction_resumes(library):
     assert (library / "out/solved.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it measures with the resource module")
+def test_the_applications_benchmark_catches_a_bound_that_excludes_a_known_value(tmp_path, script, monkeypatch, capsys):
+    (tmp_path / "cases.csv").write_text("case,known\nfamilies.toll_model nodes=10 seed=0 delta=None,1000\n")
+    arguments = [tmp_path, "--only", "reach", "--save", tmp_path / "runs.jsonl"]
+    monkeypatch.setattr(sys, "argv", ["applications.py", *map(str, arguments)])
+    assert script("applications").main() == 1
+    output = capsys.readouterr().out
+    assert "| Proven optimal | 1 of 1 |" in output and "excludes the value 1000." in output
+    assert (script("applications").main(), capsys.readouterr().out) == (1, output)
+
+
 def test_the_benchmarks_of_other_followers(library):
     assert "| QP | 2 |" in run("followers.py", "convex", "--sizes", "2", "--seeds", "1", "--cap", "2")
     assert "Disagreements: 0" in run("followers.py", "tolls", "--sizes", "6", "--seeds", "1", "--groups", "2")
