@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._oracles.base import Oracle, Worst
+from pyomo_nrb._oracles.knapsack import KnapsackProgram
 from pyomo_nrb._oracles.small_milp import SmallMilp, Unbounded
 from pyomo_nrb._presolve.discrete import Discrete, discrete_followers
 from pyomo_nrb._problem import tolerances
@@ -32,6 +33,11 @@ class IntegerProgram:
         self.listed = _listed(discrete)
         """All that satisfy the rows which the leader does not move, if they are few."""
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether an optimum costs less than a node of the tree."""
+        return self.listed is not None or self._knapsack is not None
+
     def optimum(self, x: Vector) -> Vector | None:
         """An optimal response, if there is one."""
         return self._remembered(b"", x, self.discrete.slopes(x), math.inf, math.inf)
@@ -53,6 +59,11 @@ class IntegerProgram:
         self._clock.work += _PER_CALL
         if self.listed is not None:
             return self._compared(self.listed, discrete.slopes(x), cost, lower, upper, ceiling)
+        if cap == math.inf and self._knapsack is not None:
+            self._clock.remaining()
+            self._clock.work += _PER_ENTRY * self._knapsack.states + _PER_CALL * n / 3
+            found = self._knapsack.solve(cost, lower, upper)
+            return found if found is not None and cost @ found < ceiling else None
         if discrete.prices is not None and cap < math.inf:
             self._milp.set_last_row(discrete.slopes(x))
         return self._milp.solve(cost, lower, upper, ceiling, discrete.cost_grid * (cost is discrete.follower.cost))
@@ -85,6 +96,10 @@ class IntegerProgram:
     def _activities(self) -> Vector:
         assert self.listed is not None
         return self.listed @ self.discrete.own[self.discrete.moving].T
+
+    @cached_property
+    def _knapsack(self) -> KnapsackProgram | None:
+        return KnapsackProgram.of(self.discrete)
 
     @cached_property
     def _milp(self) -> SmallMilp:

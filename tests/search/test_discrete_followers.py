@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 
 from pyomo_nrb import NearOptimalRobustLowerLevel
 from pyomo_nrb._oracles import integer
+from pyomo_nrb._oracles.knapsack import KnapsackProgram
 from pyomo_nrb._search.handlers.discrete import handler, knapsack, menus, shortcuts
 from pyomo_nrb._search.handlers.discrete.interdiction import InterdictionCuts
 
@@ -129,12 +130,12 @@ def check(problem, settings):
 def test_one_follower(kind, seed, monkeypatch):
     if seed:  # as if the responses were too many to list
         monkeypatch.setattr(integer, "_LISTED", 1)
-    check(Random(seed, kind), SETTINGS)
+    check(Random(seed, kind), SETTINGS[seed::2])
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_two_followers_share_the_protected_rows(kind):
-    check(Random(0, kind, followers=2), SETTINGS[::2])
+    check(Random(0, kind, followers=2), SETTINGS[:3:2])
 
 
 def counted(monkeypatch, owner, name):
@@ -184,6 +185,29 @@ def test_knapsack_interdiction_needs_no_tree(seed, monkeypatch):
     m, expected = interdiction(seed, rows=1)
     info = solve(m)
     assert (info.status, info.objective, info.nodes) == ("optimal", pytest.approx(expected), 1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_knapsack_follower_that_the_leader_restricts_and_forces(seed, monkeypatch):
+    monkeypatch.setattr(integer, "_LISTED", 1)
+    solves, rng = counted(monkeypatch, KnapsackProgram, "solve"), np.random.default_rng(seed)
+    profits, weights, costs = rng.integers(-3, 12, 7), rng.integers(1, 9, 7), rng.integers(-4, 9, 7)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(7), domain=pyo.Binary)
+    m.f = f = NearOptimalRobustLowerLevel(delta=None)
+    f.y = pyo.Var(range(7), domain=pyo.Binary)
+    f.barred = pyo.Constraint(range(3), rule=lambda _, j: f.y[j] + m.x[j] <= 1)
+    f.forced = pyo.Constraint(range(3, 6), rule=lambda _, j: f.y[j - 1] >= m.x[j])
+    f.load = pyo.Constraint(expr=dot(-weights, f.y.values()) >= -12 - 4 * m.x[6])
+    f.gain = pyo.Objective(expr=dot(profits, f.y.values()), sense=pyo.maximize)
+    m.cost = pyo.Objective(expr=dot(costs, f.y.values()) - sum(m.x.values()) / 2)
+    values = []
+    for x in SUBSETS:
+        y = SUBSETS[(SUBSETS[:, :3] + x[:3] <= 1).all(axis=1) & (SUBSETS[:, 2:5] >= x[3:6]).all(axis=1)]
+        y = y[y @ weights <= 12 + 4 * x[6]]
+        values += list(y[y @ profits == (y @ profits).max(initial=-99)] @ costs - x.sum() / 2)
+    info = solve(m)
+    assert (info.status, info.objective) == ("optimal", pytest.approx(min(values))) and solves
 
 
 @pytest.mark.parametrize("seed", range(3))

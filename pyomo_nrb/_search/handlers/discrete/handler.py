@@ -100,7 +100,7 @@ class DiscreteFollowers(Handler):
         for known in self._known if self.splits and node.relaxed.ray is None else ():
             if known.cuts is not None:
                 decided = not distances(point[known.linking] / step[known.linking], step[known.linking]).any()
-                cuts += known.cuts.separate(point, solves=decided or node.depth <= _SHALLOW)
+                cuts += known.cuts.separate(point, solves=decided or node.depth <= _SHALLOW or known.program.is_quick)
         return cuts
 
     def enforce(self, outlook: Outlook, cutoff: float) -> Children | None:

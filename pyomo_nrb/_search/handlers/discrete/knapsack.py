@@ -14,6 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._oracles.knapsack import best_packing, with_item
 from pyomo_nrb._presolve.interdiction import Knapsack
 from pyomo_nrb._problem.arrays import Mask, Vector
 
@@ -49,31 +50,13 @@ class KnapsackSearch:
             removed[max(0, i - 1) : i] = was_removed
             if i == count:
                 cutoff = bound - spacing
-                yield removed.copy(), self._packing(removed)
+                yield removed.copy(), best_packing(knapsack.profits * ~removed, knapsack.weights, knapsack.capacity)
                 continue
-            fuller = self._with(i, packed)
+            fuller = with_item(packed, int(knapsack.weights[i]), float(knapsack.profits[i]))
             options = [(self._bound(i + 1, budget, fuller), i + 1, False, budget, fuller)]
             if costs[i] <= budget and knapsack.weights[i] < len(packed):
                 options.append((self._bound(i + 1, budget - costs[i], packed), i + 1, True, budget - costs[i], packed))
             stack += sorted(options, key=lambda option: -option[0])
-
-    def _with(self, i: int, packed: Vector) -> Vector:
-        weight, fuller = int(self._knapsack.weights[i]), packed.copy()
-        if weight < len(packed):
-            np.maximum(packed[weight:], packed[: len(packed) - weight] + self._knapsack.profits[i], out=fuller[weight:])
-        return fuller
-
-    def _packing(self, removed: Mask) -> Mask:
-        left, room = np.flatnonzero(~removed).tolist(), self._knapsack.capacity
-        packed, taken, chosen = np.zeros(room + 1), [], np.zeros(len(removed), dtype=bool)
-        for i in left:
-            fuller = self._with(i, packed)
-            taken.append(fuller > packed)
-            packed = fuller
-        for i, gains in zip(left[::-1], taken[::-1], strict=True):
-            chosen[i] = gains[room]
-            room -= int(self._knapsack.weights[i]) * bool(chosen[i])
-        return chosen
 
     def _bound(self, i: int, budget: float, packed: Vector) -> float:
         return float((packed[:: -self._unit] + self._values[i, int(budget / self._coin + 1e-9)]).max())
