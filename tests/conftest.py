@@ -11,6 +11,8 @@ from instances import save
 
 from pyomo_nrb._cli import main
 
+NOT_IN_BILEVELLIB = "instances/optima.csv", "instances/integer_optima.csv", "instances/formats", "cases", "applications"
+
 
 @pytest.fixture(scope="session")
 def shared():
@@ -19,6 +21,19 @@ def shared():
     if not folder:
         pytest.skip("set PYOMO_NRB_DATA to the folder of public instances")
     return Path(folder)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """A clone of BilevelLib alone lacks the reference answers and the samples, so the tests that read those skip."""
+    try:
+        return (yield)
+    except FileNotFoundError as error:
+        if "shared" in item.funcargs and error.filename:
+            for part in (item.funcargs["shared"] / name for name in NOT_IN_BILEVELLIB):
+                if Path(error.filename).is_relative_to(part) and not part.exists():
+                    pytest.skip(f"needs {part}")
+        raise
 
 
 @pytest.fixture(autouse=True)

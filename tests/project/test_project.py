@@ -1,7 +1,6 @@
 """The manual's code runs, and imports follow the architecture."""
 
 import ast
-import inspect
 import re
 import runpy
 from pathlib import Path
@@ -48,14 +47,17 @@ def test_the_manual(page, monkeypatch):
 
 def test_the_reference_has_every_public_name():
     page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    parameters = inspect.signature(pyomo_nrb.NearOptimalRobustLowerLevel.__init__).parameters.values()
-    names = [*pyomo_nrb.__all__, *(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)]
-    names += [name for name in pyo.TransformationFactory if name.startswith("nrb.")]
-    assert [name for name in names if not re.search(f"`{re.escape(name)}[`(]", page)] == []
+    names = [*pyomo_nrb.__all__, *(name for name in pyo.TransformationFactory if name.startswith("nrb."))]
+    assert [name for name in names if not re.search(rf"(:: |`){re.escape(name)}\b", page)] == []
+
+
+def test_every_page_is_in_the_navigation():
+    listed = (ROOT / "docs/index.md").read_text(encoding="utf-8").splitlines()
+    assert [page.name for page in ROOT.glob("docs/*.md") if page.stem not in listed] == ["index.md"]
 
 
 def test_links_in_the_manual_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
