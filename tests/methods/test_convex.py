@@ -17,7 +17,7 @@ from pyomo_nrb import (
     verify,
 )
 
-SCIP = {"display/verblevel": 0, "limits/gap": 1e-5, "limits/time": 8}
+SCIP = {"display/verblevel": 0, "limits/gap": 1e-5, "limits/totalnodes": 50_000}
 
 
 def tracking(delta=0.25, **keywords):
@@ -107,9 +107,12 @@ def test_ties_along_a_cone_are_found():
     for near_the_apex in ((0, 0), (1e-8, -1e-8)):
         f.y[1].value, f.y[2].value = near_the_apex
         assert verify(m).constraints[0].worst_case == pytest.approx(4, abs=1e-4)
-    info = solve(m, time_limit=3)
-    assert info.status != "optimal" or info.objective == pytest.approx(2.5, abs=1e-3)
-    assert info.objective is None or info.objective <= 2.5 + 1e-3
+    # The optimal responses are t * (0.6, 0.8) for t up to x, so the limit allows x = 2.5 and no more.
+    for x, is_robust in ((2.499, True), (2.501, False)):
+        m.x.value, f.y[1].value, f.y[2].value = x, 0.6, 0.8
+        assert verify(m).ok is is_robust
+    info = solve(m, work_limit=0.3)
+    assert 2 < info.objective <= 2.5 + 1e-3 and info.bound >= 2.5 - 1e-3 and verify(m).ok
 
 
 def test_ties_where_the_gradient_vanishes():

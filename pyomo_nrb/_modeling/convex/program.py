@@ -8,12 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr.numeric_expr import SumExpression
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._errors import FollowerNotConvexError, UnsupportedModelError
 from pyomo_nrb._formulations.bounds import Extent
 from pyomo_nrb._modeling.block import declared
 from pyomo_nrb._modeling.convex.box import Box
+from pyomo_nrb._modeling.convex.definitions import relaxed_definitions
 from pyomo_nrb._modeling.convex.form import Form, FormBuilder, Row, feasible_set
 from pyomo_nrb._modeling.convex.function import Function, constant, is_number
 from pyomo_nrb._modeling.convex.quadratics import as_cone, as_squares, norm_parts, root
@@ -48,6 +51,8 @@ class Program:
         cost = Function(cost.linear, 0.0, cost.products, cost.atoms).tidied()
         quantities = np.roll(problem.owned(follower), len(follower.rows)).tolist()
         rows = [row for quantity in quantities for row in self._sides(problem, quantity, sources[quantity])]
+        if not self.integer.any():
+            rows = relaxed_definitions(cost, rows, self.rules, _in_protected_rows(problem, follower, sources))
         # The formulations for linear followers take its slacks as they are in the arrays.
         plain = all(f.is_affine and f.has_numeric_slopes for f in (cost, *(row.room for row in rows)))
         unit = (lambda _: 1.0) if plain or self.integer.any() else (lambda function: unit_of(function, self.box))
@@ -82,6 +87,7 @@ class Program:
             )
         for component, function, term in self._doubts:
             subject = f"{describe(component)} of follower '{self.name}'"
+            term = self._as_written(component, term)
             if function is None:
                 fault = f"{subject} is an equality with the nonlinear term {shorten(term)}"
             elif self._is_indefinite(function) or self.box.shows_nonconvex(
@@ -143,6 +149,21 @@ class Program:
                 found.append((row.source, row.room * -1.0, self.rules.unproven(row.room * -1.0)))
         return [doubt for doubt in found if doubt[2] is not None]
 
+    def _as_written(self, component: Any, term: Any) -> Any:
+        """The user's own summand that holds a term at fault. Ours is scaled, and may have the other sign."""
+
+        def own(expression: Any) -> set[int]:
+            return {id(variable) for variable in variables_in(expression)} & self.rules.positions.keys()
+
+        wanted, read = own(term), self.rules.read(term)
+        texts = {str(atom.expr) for _, atom in read.atoms}
+        candidates = []
+        for summand in _summands(component.expr):
+            if wanted & own(summand) and not (function := self.rules.read(summand)).is_affine:
+                same = {str(atom.expr) for _, atom in function.atoms} == texts
+                candidates.append(((same, own(summand) == wanted, self.rules.unproven(function) is not None), summand))
+        return max(candidates, key=lambda candidate: candidate[0])[1] if candidates else term
+
     def _is_indefinite(self, function: Function) -> bool:
         weights = [weight for weight, _, _ in as_squares(function).products]
         return not function.atoms and all(map(is_number, weights)) and min(weights) < 0
@@ -182,3 +203,21 @@ class Program:
                     source,
                     float(side),
                 )
+
+
+def _summands(expression: Any) -> Iterator[Any]:
+    """Those of both sides, if it is a relation."""
+    if not getattr(expression, "is_expression_type", bool)():
+        return
+    if isinstance(expression, (SumExpression, RelationalExpression)) or expression.is_named_expression_type():
+        for argument in expression.args:
+            yield from _summands(argument)
+    else:
+        yield expression
+
+
+def _in_protected_rows(problem: Problem, follower: Follower, sources: list[Any]) -> Iterator[int]:
+    """The positions of the follower's variables."""
+    columns = set(problem.matrix[[protected.row for protected in problem.protected]].indices.tolist())
+    held = {id(v) for column in columns if sources[column] is not None for v in variables_in(sources[column])}
+    yield from (k for k, column in enumerate(follower.columns.tolist()) if id(sources[column]) in held)
