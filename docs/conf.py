@@ -16,7 +16,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_digits = myst_dmath_allow_space = False  # so that prices in dollars stay text
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes only
 default_role = "code"
 add_module_names = False
 autodoc_typehints = "none"

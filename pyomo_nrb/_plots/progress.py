@@ -13,7 +13,7 @@ from pyomo_nrb._plots.canvas import BLUE, GREY, ORANGE, SKY, add_legend, figure_
 from pyomo_nrb._problem.arrays import Vector
 
 _MARKERS = "osD^vPX*"
-_REACH = 10  # how far the window extends, in final gaps or tenths of the objective
+_REACH = 10  # how far the window extends, in final gaps or twentieths of the objective
 
 
 def plot_progress(results: Any, ax: Any = None) -> Any:
@@ -73,7 +73,7 @@ def _set_window(ax: Any, objective: Vector, bound: Vector) -> None:
         return
     ax.ticklabel_format(axis="y", useOffset=False)
     values, last = np.concatenate(series), np.array([known[-1] for known in series])
-    reach = _REACH * max(np.ptp(last), np.abs(last).max() / 10)
+    reach = _REACH * max(np.ptp(last), np.abs(last).max() / 20)
     near = values[np.abs(values - last.mean()) <= reach]
     if len(near) < len(values) and np.ptp(near) > 1e-6 * reach:
         ax.set_ylim(near.min() - 0.1 * np.ptp(near), near.max() + 0.1 * np.ptp(near))

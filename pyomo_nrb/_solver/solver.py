@@ -65,7 +65,7 @@ class Solver(SolverBase):
                 `symbolic_solver_labels`.
 
         Returns:
-            Pyomo's results. Print their `extra_info` for a summary, or read its fields: `status`, `reason`, `message`,
+            Pyomo's results. Printing their `extra_info` gives a summary. Its fields are `status`, `reason`, `message`,
             `objective`, `bound`, `gap`, `proof`, `rows`, `margin`, `report`, `method`, `nodes`, `solver_time` and
             `history`.
 

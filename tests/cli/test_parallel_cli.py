@@ -13,7 +13,8 @@ from problems import market_split
 from test_parallel import CAPACITY, PATIENCE, answers, needs_fork, statuses
 
 from pyomo_nrb import write_instance
-from pyomo_nrb._cli import picture, progress
+from pyomo_nrb._cli import progress
+from pyomo_nrb._plots import sweep as picture
 
 
 def test_missing_extras_are_named_before_any_solve(run, monkeypatch, tmp_path):

@@ -133,15 +133,20 @@ def test_the_heuristic_never_claims_infeasibility():
 
 
 @pytest.mark.parametrize("options", [{}, {"batch_size": 1, "seed": 3, "solver": "highs"}])
-@pytest.mark.parametrize("seed", range(40))
-def test_heuristic_answers_verify_and_bracket_the_optimum(seed, options):
-    data, (verdict, objective) = solved_case(seed, True)
-    m = build(data)
-    info = solve(m, method="heuristic", **options)
-    assert info.status in ("optimal", "feasible", "none_found") or info.reason == verdict
-    if info.objective is not None:
-        assert verify(m).ok
-        assert data.sense * info.bound - 1e-5 <= data.sense * objective <= data.sense * info.objective + 1e-5
+def test_heuristic_answers_verify_and_bracket_the_optimum(options):
+    solvable = solved = 0
+    for seed in range(40):
+        data, (verdict, objective) = solved_case(seed, True)
+        m = build(data)
+        info = solve(m, method="heuristic", **options)
+        solvable += verdict == "optimal"
+        if info.objective is None:
+            assert info.status == "none_found" or info.reason == verdict, seed
+            continue
+        solved += 1
+        assert info.status in ("optimal", "feasible") and verify(m).ok, seed
+        assert data.sense * info.bound - 1e-5 <= data.sense * objective <= data.sense * info.objective + 1e-5, seed
+    assert solved >= 0.8 * solvable >= 8  # a heuristic that gives up would bracket nothing
 
 
 def test_strong_duality_tightens_the_relaxation():
