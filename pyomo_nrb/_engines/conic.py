@@ -16,6 +16,7 @@ from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._engines.milp import solve_milp
 from pyomo_nrb._engines.stopping import stop_asked
+from pyomo_nrb._engines.units import conic_in_units
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows, stacked
@@ -24,6 +25,7 @@ from pyomo_nrb._problem.conic import Conic
 _Model = highspy.HighsModelStatus
 _FAR = 1e10
 _LOOSE = 1e5
+_SPREAD = 1e3
 _DENSE = 100
 # (what to aim for, what to accept, whether to equilibrate)
 _ATTEMPTS = ((1e-11, 1e-8, True), (1e-9, 1e-8, False), (1e-8, 1e-7, True))
@@ -41,6 +43,26 @@ def solve_conic(conic: Conic, clock: Clock) -> Solution:
     """An integer problem must be linear."""
     if conic.integer.any():
         return _integer(conic, clock)
+    if not conic.cones or _is_balanced(conic):
+        return _near_first(conic, clock)
+    # Clarabel's own scaling is limited, and beyond it a point far from the optimum can pass for solved.
+    scaled, own, lines, unit = conic_in_units(conic, np.zeros(len(conic.equality)))
+    found = _near_first(scaled, clock)
+    if found.status is not LPStatus.OPTIMAL:
+        return found
+    return Solution(found.status, found.point * own, found.multipliers * unit / lines)
+
+
+def _is_balanced(conic: Conic) -> bool:
+    """By each variable's largest coefficient outside its own bounds."""
+    matrix, sizes = conic.matrix, np.zeros(len(conic.cost))
+    rows = entry_rows(matrix)
+    joint = (rows >= len(conic.equality)) | (matrix.indptr[rows + 1] - matrix.indptr[rows] > 1)
+    np.maximum.at(sizes, matrix.indices[joint], np.abs(matrix.data[joint]))
+    return bool(sizes.max(initial=0) <= _SPREAD * sizes.min(initial=math.inf, where=sizes > 0))
+
+
+def _near_first(conic: Conic, clock: Clock) -> Solution:
     far = np.zeros(len(conic.limits), dtype=bool)
     far[: len(conic.equality)] = ~conic.equality & (conic.limits[: len(conic.equality)] > _LOOSE)
     if far.any():  # a loose bound costs digits even while it is slack

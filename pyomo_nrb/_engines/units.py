@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_nrb._engines.balance import balance
-from pyomo_nrb._problem.arrays import Indices, Vector
+from pyomo_nrb._problem import tolerances
+from pyomo_nrb._problem.arrays import Indices, Vector, entry_rows
+from pyomo_nrb._problem.conic import Conic
 
 INFINITE = 1e20
 """A limit of this size is how solvers and their users write "none"."""
@@ -59,3 +64,29 @@ def units_of(
     largest = np.minimum(logs[first + (sizes[limited] - 1) // 2], logs[first] + np.where(suits[limited], np.inf, _NEAR))
     factors[limited] = np.minimum(np.maximum(factors[limited], logs[first]), largest)
     return np.exp2(np.round(exponents + factors[part]))
+
+
+def conic_in_units(conic: Conic, limits: Vector, reach: float = 0.0) -> tuple[Conic, Vector, Vector, float]:
+    """The same problem, and the units of its variables, its lines and its cost.
+
+    The lines of a cone share a unit, as do the squares. The scale comes from the cones, from `limits`, which has one
+    per linear row, and from `reach`, a length for the squares.
+    """
+    matrix, factor, n, count = conic.matrix, conic.factor, len(conic.cost), len(conic.equality)
+    spans = [span for _, span in conic.spans()]
+    lengths = np.array([1] * count + [span.stop - span.start for span in spans], dtype=np.intp)
+    groups, m = np.arange(len(lengths)).repeat(lengths), len(lengths) + 1
+    rows = np.append(groups[entry_rows(matrix)], np.full(factor.nnz, m - 1))
+    columns, entries = np.append(matrix.indices, factor.indices), np.append(matrix.data, factor.data)
+    limits = np.concatenate([limits, [np.abs(conic.limits[span]).max() for span in spans], [reach]])
+    real = entries != 0
+    units = units_of((m, n), rows[real], columns[real], entries[real], n + np.arange(m), limits)
+    own, lines = units[:n], units[n + groups]
+    sizes = np.append(np.abs(conic.cost * own), (factor.data * own[factor.indices]) ** 2)
+    sizes = np.sort(sizes[sizes > tolerances.LP * sizes.max(initial=0)])
+    unit = 4.0 ** round(math.log2(sizes[len(sizes) // 2]) / 2) if len(sizes) else 1.0
+    matrix, factor = matrix.copy(), factor.copy()
+    matrix.data = matrix.data * own[matrix.indices] / lines[entry_rows(matrix)]
+    factor.data = factor.data * own[factor.indices] / math.sqrt(unit)
+    cost, limits = conic.cost * own / unit, conic.limits / lines
+    return dataclasses.replace(conic, cost=cost, factor=factor, matrix=matrix, limits=limits), own, lines, unit

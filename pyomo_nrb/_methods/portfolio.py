@@ -133,7 +133,7 @@ class Portfolio:
         if any(follower.conic is not None and follower.conic.cones for follower in problem.followers):
             with suppress(NumericalError, UnsupportedModelError):
                 check = check_point(problem, problem.completed(point), tolerance, Clock(), details=True)
-                point = problem.completed(with_true_responses(problem, point, check, tolerance))
+                point = problem.completed(with_true_responses(problem, point, check, 0.0))
         return float(problem.cost @ point)
 
     def take(self, other: Outcome) -> None:

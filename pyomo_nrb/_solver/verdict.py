@@ -30,6 +30,7 @@ from pyomo_nrb._verification.findings import Check
 
 Values = list[tuple[Any, Any]]
 _NAMED = 3
+_DRIFT = 10  # tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ def _with_rays(problem: Problem, outcome: Outcome) -> Outcome:
 def _settled(task: Task, outcome: Outcome, point: Vector) -> tuple[Vector, Values, Report]:
     """A method can lean on a flat cost, for a response that costs next to nothing more and suits the leader better."""
     values, check, report = _checked(task, outcome, point)
-    settled = with_true_responses(task.reading.problem, point, check, task.config.tolerance)
+    settled = with_true_responses(task.reading.problem, point, check, _DRIFT * task.config.tolerance)
     if (settled != point).any():
         other_values, _, other = _checked(task, outcome, settled)
         if other.ok:

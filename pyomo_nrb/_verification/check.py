@@ -25,8 +25,6 @@ from pyomo_nrb._verification.protection import Guarded
 from pyomo_nrb._verification.rays import unbounded_ray
 from pyomo_nrb._verification.site import Site
 
-_DRIFT = 10  # tolerances
-
 
 class GlobalSolver(Protocol):
     """For what the arrays do not hold."""
@@ -95,11 +93,11 @@ def check_point(
     return Check(site.excess, site.violated, site.fractional, followers, tuple(cases))
 
 
-def with_true_responses(problem: Problem, point: Vector, check: Check, tolerance: float) -> Vector:
-    """A copy, with the minimum in place of each response that only a flat cost excuses. `check` has details."""
+def with_true_responses(problem: Problem, point: Vector, check: Check, drift: float) -> Vector:
+    """A copy, with the minimum in place of each response that lies more than `drift` from it. `check` has details."""
     point = point.copy()
     for follower, found in zip(problem.followers, check.followers, strict=True):
-        if found.drift > _DRIFT * tolerance and found.response is not None:
+        if found.drift > drift and found.response is not None:
             point[follower.columns] = found.response
     return point
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._engines.level_sets import repaired
-from pyomo_nrb._engines.units import INFINITE, units_of
+from pyomo_nrb._engines.units import INFINITE, conic_in_units
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Vector, entry_rows
@@ -124,36 +124,13 @@ def rounding_move(site: Site, j: int) -> Vector:
 
 
 def _scaled(moves: Moves, delta: float, floors: Vector) -> Moves:
-    """The lines of a cone share a unit, as do the squares."""
-    conic = moves.conic
-    (matrix, factor), n, count = (conic.matrix, conic.factor), len(conic.cost), len(conic.equality)
-    groups = np.append(np.arange(count), count + np.repeat(np.arange(len(conic.cones)), _lengths(conic))).astype(int)
-    m = count + len(conic.cones) + 1
-    rows = np.append(groups[entry_rows(matrix)], np.full(factor.nnz, m - 1))
-    columns, entries = np.append(matrix.indices, factor.indices), np.append(matrix.data, factor.data)
-    limits, sizes = np.abs(conic.limits), np.maximum(moves.sizes, np.append(floors, np.zeros(n - len(floors))))
-    limits[:count] *= (limits > TIGHT * row_maxima(matrix, np.abs(matrix.data) * sizes[matrix.indices]))[:count]
-    for _, span in conic.spans():
-        limits[span] = np.eye(1, span.stop - span.start)[0] * limits[span].max()
-    # Without a bound nearby, only the distance that delta allows, or the values themselves, give a scale.
-    reach = math.sqrt(2 * delta) if factor.nnz and delta > tolerances.LP * moves.floor else 0.0
-    real = entries != 0
-    places, limits = n + np.append(groups, m - 1), np.append(limits, reach)
-    units = units_of((m, n), rows[real], columns[real], entries[real], places, limits)
-    own, lines = units[:n], units[n + groups]
-    sizes = np.append(np.abs(conic.cost * own), (factor.data * own[factor.indices]) ** 2)
-    sizes = np.sort(sizes[sizes > tolerances.LP * sizes.max(initial=0)])
-    unit = 4.0 ** round(math.log2(sizes[len(sizes) // 2]) / 2) if len(sizes) else 1.0
-    matrix, factor = matrix.copy(), factor.copy()
-    matrix.data = matrix.data * own[matrix.indices] / lines[entry_rows(matrix)]
-    factor.data = factor.data * own[factor.indices] / math.sqrt(unit)
-    conic = dataclasses.replace(
-        conic, cost=conic.cost * own / unit, factor=factor, matrix=matrix, limits=conic.limits / lines
-    )
+    matrix, count = moves.conic.matrix, len(moves.conic.equality)
+    sizes = np.maximum(moves.sizes, np.append(floors, np.zeros(len(moves.sizes) - len(floors))))
+    limits = np.abs(moves.conic.limits)
+    limits *= limits > TIGHT * row_maxima(matrix, np.abs(matrix.data) * sizes[matrix.indices])
+    # Without a bound nearby, only the distance that delta allows gives a scale.
+    reach = math.sqrt(2 * delta) if moves.conic.factor.nnz and delta > tolerances.LP * moves.floor else 0.0
+    conic, own, lines, unit = conic_in_units(moves.conic, limits[:count], reach)
     rates = moves.rates * unit / lines
     rates[count:] /= lines[count:]  # a row that spells a cone is quadratic in its lines
     return dataclasses.replace(moves, conic=conic, error=moves.error / lines, units=own, cost_unit=unit, rates=rates)
-
-
-def _lengths(conic: Conic) -> Indices:
-    return np.array([len(cone.interior) for cone in conic.cones], dtype=np.intp)
