@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -90,31 +90,51 @@ def network(seed: int, delta: float | None, nodes: int = 256, links: int = 30, z
     return m
 
 
+class ConvexData(NamedTuple):
+    shape: Any
+    pull: Any
+    cost: Any
+    own: Any
+    leader: Any
+    limits: Any
+    exposed: Any
+    rooms: Any
+    outlay: Any
+    gain: Any
+
+
+def convex_data(size: int, seed: int) -> ConvexData:
+    """The rooms are drawn so that a protected row binds in most problems."""
+    rng = np.random.default_rng([size, seed])
+    shape = np.eye(size) + rng.normal(size=(size, size)) / (2 * size**0.5)
+    pull, cost = rng.uniform(0, 2 / LEADERS, (size, LEADERS)), rng.normal(size=size)
+    rows = rng.uniform(-0.5, 1, (size, size)), rng.uniform(-1, 1, (size, LEADERS)), size * rng.uniform(0.5, 1, size)
+    exposed = rng.uniform(0, 1, (max(1, size // 2), size))
+    rooms = exposed.sum(axis=1) * rng.uniform(1.8, 2.8, len(exposed))
+    return ConvexData(shape, pull, cost, *rows, exposed, rooms, rng.uniform(0, 0.5, LEADERS), rng.uniform(0, 1, size))
+
+
 def convex_model(kind: str, size: int, seed: int, delta: float | None) -> Any:
     """A follower with `size` variables and dense rows, and half as many protected rows.
 
     With `kind="qp"` it tracks a target that the leader moves. With "soc" its cost is linear, and it stays in
     an ellipsoid that the leader moves.
     """
-    rng = np.random.default_rng([size, seed])
+    data = convex_data(size, seed)
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(LEADERS), bounds=(0, 5))
     m.follower = f = NearOptimalRobustLowerLevel(delta=delta)
     f.y = pyo.Var(range(size), bounds=(0, 10))
-    shape = np.eye(size) + rng.normal(size=(size, size)) / (2 * size**0.5)
-    pull = rng.uniform(0, 2 / LEADERS, (size, LEADERS))
-    squares = sum((_dot(shape[i], f.y) - _dot(pull[i], m.x)) ** 2 for i in range(size))
-    cost = _dot(rng.normal(size=size), f.y)
-    f.cost = pyo.Objective(expr=cost + squares if kind == "qp" else cost)
+    squares = sum((_dot(data.shape[i], f.y) - _dot(data.pull[i], m.x)) ** 2 for i in range(size))
+    f.cost = pyo.Objective(expr=_dot(data.cost, f.y) + (squares if kind == "qp" else 0))
     if kind == "soc":
         f.ellipsoid = pyo.Constraint(expr=pyo.sqrt(squares) <= size**0.5)
-    own, leader = rng.uniform(-0.5, 1, (size, size)), rng.uniform(-1, 1, (size, LEADERS))
-    limits = (size * rng.uniform(0.5, 1, size)).tolist()
-    f.rows = pyo.Constraint(range(size), rule=lambda _, i: _dot(own[i], f.y) + _dot(leader[i], m.x) <= limits[i])
-    exposed = rng.uniform(0, 1, (max(1, size // 2), size))
-    rooms = (exposed.sum(axis=1) * rng.uniform(1.8, 2.8, len(exposed))).tolist()
-    m.rows = pyo.Constraint(range(len(exposed)), rule=lambda _, k: _dot(exposed[k], f.y) <= rooms[k])
-    m.cost = pyo.Objective(expr=_dot(rng.uniform(0, 0.5, LEADERS), m.x) - _dot(rng.uniform(0, 1, size), f.y))
+    limits, rooms = data.limits.tolist(), data.rooms.tolist()
+    f.rows = pyo.Constraint(
+        range(size), rule=lambda _, i: _dot(data.own[i], f.y) + _dot(data.leader[i], m.x) <= limits[i]
+    )
+    m.rows = pyo.Constraint(range(len(rooms)), rule=lambda _, k: _dot(data.exposed[k], f.y) <= rooms[k])
+    m.cost = pyo.Objective(expr=_dot(data.outlay, m.x) - _dot(data.gain, f.y))
     return m
 
 

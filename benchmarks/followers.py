@@ -1,6 +1,5 @@
-"""Time convex and pricing followers.
+"""Time pricing followers.
 
-    python benchmarks/followers.py convex
     python benchmarks/followers.py tolls
 
 Each time runs from a built Pyomo model to a verified answer. A run that is not proven counts at the cap.
@@ -10,7 +9,6 @@ from __future__ import annotations
 
 import argparse
 import math
-import statistics
 import sys
 import time
 from collections.abc import Sequence
@@ -18,7 +16,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
-from families import convex_model, toll_model
+from families import toll_model
 
 DELTA = 1.0
 
@@ -53,31 +51,8 @@ def header(*cells: str) -> None:
     line(*["---"] * len(cells))
 
 
-def median(values: Sequence[float]) -> float | str:
-    return statistics.median(values) if values else "-"
-
-
 def tally(runs: Sequence[Run]) -> str:
     return f"{sum(r.proven for r in runs)}/{len(runs)}"
-
-
-def convex(arguments: argparse.Namespace) -> int:
-    header(
-        "Class", "Size", "Optimistic s", "Robust s", "Ratio", "Proven", "Rows bind", "Ratio there", "Gap if unproven"
-    )
-    for kind, sizes in (("qp", arguments.sizes or [2, 5, 10, 20]), ("soc", arguments.sizes or [2, 4, 6])):
-        for size in sizes:
-            pairs = [
-                [run(convex_model(kind, size, seed, delta), arguments.cap) for delta in (None, DELTA)]
-                for seed in range(arguments.seeds)
-            ]
-            optimistic, robust = zip(*pairs, strict=True)
-            ratios = [r.seconds / o.seconds for o, r in pairs if o.proven]
-            binding = [r.seconds / o.seconds for o, r in pairs if o.proven and not same(o, r)]
-            gaps = [math.inf if r.gap is None else r.gap for r in robust if not r.proven]
-            times = (median([r.seconds for r in runs]) for runs in (optimistic, robust))
-            line(kind.upper(), size, *times, median(ratios), tally(robust), len(binding), median(binding), median(gaps))
-    return 0
 
 
 def tolls(arguments: argparse.Namespace) -> int:
@@ -100,7 +75,7 @@ def tolls(arguments: argparse.Namespace) -> int:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(required=True)
-    for job, seeds, cap in ((convex, 9, 10), (tolls, 3, 30)):
+    for job, seeds, cap in ((tolls, 3, 30),):
         command = commands.add_parser(job.__name__)
         command.set_defaults(job=job)
         command.add_argument("--cap", type=float, default=cap, help="seconds per solve")
@@ -108,7 +83,7 @@ def main() -> int:
         command.add_argument("--sizes", type=int, nargs="+")
     commands.choices["tolls"].add_argument("--groups", type=int, default=3)
     arguments = parser.parse_args()
-    run(convex_model("qp", 2, 0, DELTA), 60)  # the first solve pays for the imports
+    run(toll_model(6, 0, DELTA), 60)  # the first solve pays for the imports
     return int(arguments.job(arguments))
 
 

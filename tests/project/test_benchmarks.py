@@ -108,7 +108,8 @@ def test_the_applications_benchmark_catches_a_bound_that_excludes_a_known_value(
 
 
 def test_the_benchmarks_of_other_followers(library):
-    assert "| QP | 2 |" in run("followers.py", "convex", "--sizes", "2", "--seeds", "1", "--cap", "2")
+    convex = run("convex.py", "qp:1", "--sizes", "1", "--cap", "600")
+    assert "| qp | 1 | robust | 1/1 |" in convex and "Runs: 4 of 4. Disagreements: 0" in convex
     assert "Disagreements: 0" in run("followers.py", "tolls", "--sizes", "6", "--seeds", "1", "--groups", "2")
 
 
