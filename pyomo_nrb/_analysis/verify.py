@@ -26,7 +26,7 @@ def verify(model: Any, tolerance: float = tolerances.VERIFY) -> Report:
 
     Args:
         model: A model with at least one `NearOptimalRobustLowerLevel`.
-        tolerance: The violation to accept, relative to the largest term of each constraint.
+        tolerance: The violation to accept, relative to the largest continuous term of each constraint.
 
     Example:
         >>> m = read_instance("examples/capacity.lp", delta=None)

@@ -14,8 +14,6 @@ from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Vector, entry_rows
 from pyomo_nrb._problem.conic import Conic
 
-INFINITE = 1e20
-"""A limit of this size is how solvers and their users write "none"."""
 FAR = 1e7
 """A scaled limit beyond this costs digits even while it is slack, so it is left out until it matters."""
 _FINE = 2.0**-7  # entries within this factor of 1, and limits within its square, need no other units
@@ -24,7 +22,7 @@ _NEAR = 10  # an exponent of 2
 
 
 def opened(limits: Vector) -> Vector:
-    return np.where(np.abs(limits) >= INFINITE, np.copysign(np.inf, limits), limits)
+    return np.where(np.abs(limits) >= tolerances.INFINITE, np.copysign(np.inf, limits), limits)
 
 
 def units_of(

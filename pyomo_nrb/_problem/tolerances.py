@@ -1,7 +1,7 @@
 """The package's tolerances. Those from `LP` to `NOISE` apply to the scaled problem, whose values are near 1."""
 
 VERIFY = 1e-6
-"""The violation that `verify` accepts, relative to the largest term of the constraint."""
+"""The violation that `verify` accepts, relative to the constraint's size."""
 
 LP = 1e-9
 """Primal and dual feasibility in HiGHS; a smaller multiplier counts as zero."""

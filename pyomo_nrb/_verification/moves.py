@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._engines.level_sets import repaired
-from pyomo_nrb._engines.units import INFINITE, conic_in_units
+from pyomo_nrb._engines.units import conic_in_units
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Vector, entry_rows
@@ -84,7 +84,9 @@ def _curved(site: Site, j: int, program: ConicProgram) -> Moves:
         raise NumericalError(f"A term of follower '{follower.name}' is undefined at these values.")
     here, count = np.append(point[follower.columns], auxiliary), len(general.equality)
     integer = np.append(site.problem.step[follower.columns] > 0, np.zeros(len(auxiliary), dtype=bool))
-    kept = np.abs(general.limits) < INFINITE * np.minimum(1, row_maxima(general.matrix, np.abs(general.matrix.data)))
+    kept = np.abs(general.limits) < tolerances.INFINITE * np.minimum(
+        1, row_maxima(general.matrix, np.abs(general.matrix.data))
+    )
     kept[count:] = True
     kept |= np.abs(general.limits) < 1
     conic = exact = dataclasses.replace(general, integer=integer).around(here).keeping(kept)
