@@ -66,7 +66,7 @@ def minimise(
     seconds = clock.remaining()
     clock.work += _PER_SOLVE
     translation = _Translation(program)
-    if not translation.add(goal, tolerance):
+    if not translation.add(goal, tolerance, cutoff):
         return Minimum(math.inf)
     scip = translation.scip
     affordable = clock.work_left() / _PER_NODE
@@ -108,7 +108,7 @@ class _Translation:
         self.scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
         self._variables: dict[int, Any] = {}
 
-    def add(self, goal: Expression, tolerance: float) -> bool:
+    def add(self, goal: Expression, tolerance: float, cutoff: float) -> bool:
         """False if it is plainly infeasible."""
         program, scip = self._program, self.scip
         parts = [goal, *(condition.excess for condition in program.conditions)]
@@ -133,7 +133,7 @@ class _Translation:
                 return False
         for pair in program.pairs:
             scip.addConsSOS1([self._variables[c] for c in pair])
-        level = scip.addVar(lb=None, obj=1.0)
+        level = scip.addVar(lb=None, ub=cutoff if cutoff < HUGE else None, obj=1.0)  # so that presolve narrows loose bounds
         scip.addCons(self._built(goal) - level <= 0)
         return True
 

@@ -59,6 +59,8 @@ def solve(task: Task) -> Outcome:
     outcome = Outcome(Status.NONE_FOUND)
     try:
         status = search.run(lambda: progress.update(search.bound, search.relaxation.nodes, len(search.open)))
+        if status is Status.GAVE_UP and search.bound == -math.inf:
+            _require_limited_objective(problem)
         outcome = _explained(task, search) if status is Status.NOT_ROBUST else Outcome(status)
     except OutOfTime:
         outcome = Outcome(Status.TIME_LIMIT)
@@ -143,7 +145,7 @@ def _with_solution(task: Task, search: Refinement, outcome: Outcome) -> Outcome:
         gap = least + max(0.0, value - bound)
     elif status in (Status.GAVE_UP, Status.NUMERICAL_ERROR):
         status = Status.FEASIBLE if points else Status.NUMERICAL_ERROR
-        detail = detail or _obstacle(search)
+        detail = detail or "The relaxation cannot be refined further. Rescale the model, or tighten its bounds."
     costs = zip(scaled.problem.followers, scaled.cost_units.tolist(), strict=True)
     losses = ", ".join(f"{FOLLOWER_GAP * size:.1g} for '{follower.name}'" for follower, size in costs)
     notes = [f"A response counts as optimal within a tolerance on its follower's objective: {losses}."]
@@ -166,12 +168,12 @@ def _with_solution(task: Task, search: Refinement, outcome: Outcome) -> Outcome:
     )
 
 
-def _obstacle(search: Refinement) -> str:
-    problem = search.problem
-    if search.bound > -math.inf:
-        return "No stored response removes the relaxation's solution. Rescale the model, or tighten its bounds."
-    free = np.isinf(problem.lower[: problem.width]) | np.isinf(problem.upper[: problem.width])
-    names = [
-        f"'{problem.names[c]}'" for c in np.flatnonzero(free & problem.decisions)[: -1 if problem.epigraph else None]
-    ]
-    return f"The relaxation has no bound: bound {', '.join(names[:5]) or 'the terms of the objective'}."
+def _require_limited_objective(problem: Problem) -> None:
+    """For a relaxation without a bound."""
+    free = problem.decisions & (np.maximum(-problem.lower, problem.upper)[: problem.width] >= FAR)
+    free[-1] &= problem.epigraph is None
+    if names := [f"'{problem.names[c]}'" for c in np.flatnonzero(free)[:5]]:
+        raise UnsupportedModelError(
+            "The leader's objective has no limit once the followers' optimality is relaxed, so the model may be "
+            f"unbounded. The global search needs bounds on {', '.join(names)}."
+        )

@@ -20,7 +20,7 @@ from pyomo_nrb._problem.expression import number
 from pyomo_nrb._problem.functions import Functions, NonlinearProgram
 from pyomo_nrb._search.nonconvex.cells import FIRST_NODES, Cell
 
-_HEAD_START = 0.2  # work
+_HEAD_START, _PATIENCE = 0.2, 5.0  # work
 
 
 class Relaxation:
@@ -45,7 +45,7 @@ class Relaxation:
                     base.require(minus(number(least), node.arguments[0]))
         self._first_order = NonlinearProgram(base.lower, base.upper, base.step)  # it shares the columns
         curved = [add_fritz_john(self._first_order, functions, follower) for follower in problem.followers]
-        self._spent = {False: 0.0, True: _HEAD_START} if any(curved) else {False: math.inf, True: 0.0}
+        self._spent = {False: 0.0, True: _HEAD_START} if any(curved) else {False: _PATIENCE, True: 0.0}
         """The work on solves, by whether they had the first-order conditions. Those leave few rounds to do, but with
         curved rows they can make each round much harder."""
 
@@ -62,7 +62,7 @@ class Relaxation:
             program.pairs += self._first_order.pairs
         found = minimise(program, self.goal, self._clock, tolerances.GENERAL, gap, cell.nodes, self._options, cutoff)
         # Turns go to the kind that ends its searches.
-        self._spent[has_first_order] += (self._clock.work - before) * (1 if found.proven else 4)
+        self._spent[has_first_order] += (self._clock.work - before) * (0.25 if found.proven and has_first_order else 1 if found.proven else 4)
         self.nodes += found.nodes
         return found
 
