@@ -12,6 +12,7 @@ from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_nrb._backends.external import Ending, ExternalSolver
 from pyomo_nrb._checking.arrays import numbers
+from pyomo_nrb._checking.boxed import minimum_in_box
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._modeling.convex.program import Program
@@ -86,6 +87,9 @@ def _minimise(
         if near_optimal and examiner.delta != math.inf:
             model.rows.add(copied(examiner.cost) <= examiner.optimum + (examiner.delta or 0.0))
     model.goal = Objective(expr=copied(goal))
+    splits = np.cumsum([len(e.program.variables) for e in examiners])[:-1]
+    if (found := minimum_in_box(model, numbers(own), examiners[0].clock)) is not None:
+        return Ending.OPTIMAL, found[0], np.split(found[1], splits)
 
     solver = ExternalSolver("scip_direct", {"limits/absgap": 1e-8, "limits/gap": 1e-8}, [])
     seconds = examiners[0].clock.remaining()
@@ -109,8 +113,4 @@ def _minimise(
     point = np.where([variable.is_integer() for variable in own], np.round(point), point)
     for z, x in zip(model.z.values(), point.tolist(), strict=True):
         z.set_value(x, skip_validation=True)
-    return (
-        answer.ending,
-        float(numbers([model.goal.expr])[0]),
-        np.split(point, np.cumsum([len(e.program.variables) for e in examiners])[:-1]),
-    )
+    return answer.ending, float(numbers([model.goal.expr])[0]), np.split(point, splits)

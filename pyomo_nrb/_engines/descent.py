@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from pyomo_nrb._engines.clock import Clock
+from pyomo_nrb._engines.scip import Minimum, minimise
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.algebra import derivative
 from pyomo_nrb._problem.arrays import Vector
@@ -16,7 +19,47 @@ from pyomo_nrb._problem.expression import Expression
 from pyomo_nrb._problem.functions import Condition, NonlinearProgram
 
 _REACH, _STEEP = 0.05, 1e8
-_CORRECTIONS, _EXACT = 12, 1e-13
+_CORRECTIONS, _EXACT = 25, 1e-13
+_FIRST_NODES, _STALLED = 500, 1e-5
+
+
+def exact_minimum(
+    program: NonlinearProgram, goal: Expression, start: Vector, clock: Clock, gap: float, nodes: int
+) -> Minimum:
+    """A global minimum that is feasible to rounding error: one that is slightly infeasible could be slightly better
+    than any feasible point. The columns that nothing mentions keep their values in `start`."""
+    mentioned = sorted(goal.columns().union(*(row.excess.columns() for row in program.conditions)))
+    found = Minimum(math.inf)
+    for tolerance in (tolerances.GENERAL, tolerances.LP):  # at the second, SCIP is slow and its LP solver complains
+        latest = _global(program, goal, clock, tolerance, gap, nodes if found.point is None else _FIRST_NODES)
+        if found.point is not None and (latest.point is None or not latest.proven):
+            break
+        if latest.point is None:
+            return latest
+        point = start.copy()
+        point[mentioned] = latest.point[mentioned]
+        point = descended(program, goal, point, mentioned)
+        found = dataclasses.replace(latest, point=point)
+        if all(row.violation(point.tolist()) <= tolerances.LP for row in program.conditions):
+            break
+    return found
+
+
+def _global(
+    program: NonlinearProgram, goal: Expression, clock: Clock, tolerance: float, gap: float, nodes: int
+) -> Minimum:
+    """Where large terms cancel, SCIP's bound stalls just short of its best point. That counts as a proof."""
+    found = minimise(program, goal, clock, tolerance, gap, min(nodes, _FIRST_NODES))
+    if found.proven:
+        return found
+    clock.remaining()
+    value = math.inf if found.point is None else goal.at(found.point.tolist())
+    if value - found.bound <= _STALLED * max(1, abs(found.bound)) < math.inf:
+        return dataclasses.replace(found, proven=True)
+    if nodes > _FIRST_NODES:
+        found = minimise(program, goal, clock, tolerance, max(gap, _STALLED / 2), nodes)
+        clock.remaining()
+    return found
 
 
 def descended(program: NonlinearProgram, goal: Expression, start: Vector, columns: Sequence[int]) -> Vector:
@@ -78,6 +121,6 @@ def descended(program: NonlinearProgram, goal: Expression, start: Vector, column
 def _is_better(moving: list[Condition], goal: Expression, point: Vector, start: Vector) -> bool:
     before = max((row.violation(start.tolist()) for row in moving), default=0.0)
     after = max((row.violation(point.tolist()) for row in moving), default=0.0)
-    # A start that is slightly infeasible may cost slightly less than any feasible point.
-    allowed = math.sqrt(max(before, 0.0))
+    # A start that is slightly infeasible may cost less than any feasible point, by a root where a row is flat.
+    allowed = 4 * before**0.25 if before > tolerances.LP else math.sqrt(max(before, 0.0))
     return after <= tolerances.LP / 10 and goal.at(point.tolist()) <= goal.at(start.tolist()) + allowed

@@ -133,7 +133,9 @@ class _Translation:
                 return False
         for pair in program.pairs:
             scip.addConsSOS1([self._variables[c] for c in pair])
-        level = scip.addVar(lb=None, ub=cutoff if cutoff < HUGE else None, obj=1.0)  # so that presolve narrows loose bounds
+        level = scip.addVar(
+            lb=None, ub=cutoff if cutoff < HUGE else None, obj=1.0
+        )  # so that presolve narrows loose bounds
         scip.addCons(self._built(goal) - level <= 0)
         return True
 

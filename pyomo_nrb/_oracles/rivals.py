@@ -5,7 +5,6 @@ A rival's expressions have twice the problem's columns: column `width + c` is it
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._engines.descent import descended
-from pyomo_nrb._engines.scip import Minimum, minimise
+from pyomo_nrb._engines.descent import descended, exact_minimum
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.algebra import derivative, minus, substituted, times, total
@@ -75,7 +73,7 @@ class Rival:
         pair = np.tile(point, 2)
         program = self._program(pair, self.conditions)
         goal = self._fixed(times(-1.0, self.gain) if self.is_adversary else self.parts[0].cost, pair)
-        found = self._minimum(program, goal, pair, gap, nodes)
+        found = exact_minimum(program, goal, pair, self._clock, gap, nodes)
         if found.bound < math.inf and (found.point is None or not found.proven):
             raise NumericalError(f"SCIP could not solve follower '{self._name}' globally. Tighten its bounds.")
         return found.point
@@ -107,7 +105,7 @@ class Rival:
             room = times(max(weight / largest, _LEAST_WEIGHT), depth)
             program.conditions[i] = Condition(total([program.conditions[i].excess, room]))
         gap = max(tolerances.GENERAL, 1e-3 * min(1.0, -loss.at(values)))
-        found = self._minimum(program, times(-1.0, depth), np.append(pair, 0), gap, _DEPTH_NODES).point
+        found = exact_minimum(program, times(-1.0, depth), np.append(pair, 0), self._clock, gap, _DEPTH_NODES).point
         return None if found is None else found[:-1]
 
     def moves(self, condition: Condition) -> bool:
@@ -117,22 +115,6 @@ class Rival:
     @cached_property
     def _has_moving_equality(self) -> bool:
         return any(row.equality and self.moves(row) for row in self.conditions)
-
-    def _minimum(self, program: NonlinearProgram, goal: Expression, start: Vector, gap: float, nodes: int) -> Minimum:
-        """A rival that is slightly infeasible could be slightly better than any response, and so refute them all."""
-        mentioned = sorted(goal.columns().union(*(row.excess.columns() for row in program.conditions)))
-        found = Minimum(math.inf)
-        for tolerance in (tolerances.GENERAL, tolerances.LP):  # at the second, SCIP is slow and its LP solver complains
-            latest = minimise(program, goal, self._clock, tolerance, gap, nodes)
-            if latest.point is None:
-                return latest if found.point is None else found
-            point = start.copy()
-            point[mentioned] = latest.point[mentioned]
-            point = descended(program, goal, point, mentioned)
-            found = dataclasses.replace(latest, point=point)
-            if all(row.violation(point.tolist()) <= tolerances.LP for row in program.conditions):
-                break
-        return found
 
     def _fixed(self, node: Expression, pair: Vector) -> Expression:
         return substituted(node, {c: number(pair[c]) for c in node.columns() if c < self.width})

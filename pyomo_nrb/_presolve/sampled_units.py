@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.arrays import Vector, entry_rows
 from pyomo_nrb._problem.expression import Expression
 from pyomo_nrb._problem.functions import Functions, is_beyond_duality
 from pyomo_nrb._problem.problem import Problem
@@ -41,7 +41,8 @@ def sampled_exponents(problem: Problem) -> tuple[Vector, float]:
         low, high = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
         return low + shares * (high - low)
 
-    near, far = points(np.maximum(1, np.abs(centre))), points(np.full(n, math.inf))
+    stated = _stated_sizes(problem, upper - lower)
+    near, far = points(np.maximum(stated, np.abs(centre))), points(np.full(n, math.inf))
     rows = [*map(functions.row, range(count)), *map(functions.cost, problem.followers), functions.objective()]
     moved = [range(n)] * count + [follower.columns.tolist() for follower in problem.followers] + [range(n)]
     if problem.epigraph is not None:
@@ -59,8 +60,10 @@ def sampled_exponents(problem: Problem) -> tuple[Vector, float]:
         span = math.log2(upper[c] - lower[c])
         if span < _LEFT_ALONE[0]:
             exponents[c] = round(span)
+        elif stated[c] > 1:
+            exponents[c] = round(math.log2(stated[c]))
         elif slopes and (max(slopes) < _FELT / 2 ** _LEFT_ALONE[1] or abs(centre[c]) > 2 ** (2 * _LEFT_ALONE[1])):
-            reach = np.full(n, 1.0)
+            reach = stated.copy()
             while reach[c] < upper[c] - lower[c] and all(
                 _variation(rows[i], points(reach), [c]) < _FELT * 2.0 ** logs[i] for i in holders[c]
             ):
@@ -70,6 +73,19 @@ def sampled_exponents(problem: Problem) -> tuple[Vector, float]:
         owners = [problem.matrix[:, [c]].tocoo().row.tolist() for c in problem.terms.columns.tolist()]
         exponents[problem.terms.columns] = [logs[own[0]] if own else 0 for own in owners]
     return np.append(exponents, logs[:-1]), float(2.0 ** logs[-1])
+
+
+def _stated_sizes(problem: Problem, spans: Vector) -> Vector:
+    """Per column: 1, unless every linear row with a limit is met only at a large value. Such a limit is no stand-in
+    for infinity, as a bound may be, since it cuts into the column's range."""
+    matrix, n, rows = problem.matrix, problem.width, entry_rows(problem.matrix)
+    limits = np.abs([problem.lower[n:], problem.upper[n:]])
+    limits = np.where(limits > 0, limits, math.inf).min(axis=0)
+    if problem.terms is not None:
+        limits[rows[np.isin(matrix.indices, problem.terms.columns)]] = math.inf
+    sizes = np.full(n, math.inf)
+    np.minimum.at(sizes, matrix.indices, limits[rows] / np.maximum(np.abs(matrix.data), 1e-30))
+    return np.where((sizes > 4 * 2.0 ** _LEFT_ALONE[1]) & (sizes <= spans), sizes / 4, 1)
 
 
 def _variation(function: Expression, pairs: Vector, columns: range | list[int]) -> float:

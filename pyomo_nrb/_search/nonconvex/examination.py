@@ -37,14 +37,17 @@ class Examination:
         self.threatened: set[int] = set()
         """The rows that an adversary has broken."""
 
-    def examine(self, relaxed: Vector, cell: Cell, margin: float) -> float:
-        """Returns by how much it breaks a protected row, if its responses are optimal."""
+    def examine(self, relaxed: Vector, cell: Cell, margin: float, is_repeat: bool = False) -> float:
+        """Returns by how much it breaks a protected row, if its responses are optimal. With `is_repeat`, cuts have
+        failed to remove it."""
         point = relaxed[: self._problem.width]
         exact, is_optimal = point.copy(), True
         for rival in self._better:
             best = _found(rival.best(point))
             gain = rival.gain.at(best.tolist())
-            if (gain > paths.TIGHT and self._store(rival, best, cell, margin)) or gain > FOLLOWER_GAP * MAGNIFIED:
+            if (
+                gain > paths.TIGHT and not is_repeat and self._store(rival, best, cell, margin)
+            ) or gain > FOLLOWER_GAP * MAGNIFIED:
                 is_optimal = False
             else:  # of the optimal responses, the leader's choice
                 best = rival.settled(np.tile(point, 2))

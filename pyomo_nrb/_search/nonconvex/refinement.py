@@ -81,8 +81,8 @@ class Refinement:
         cell.raise_bound(found.bound)
         if found.bound == -math.inf and found.nodes < cell.nodes:
             return False
-        violation = 0.0 if found.point is None else self.examination.examine(found.point, cell, 0.0)
         is_repeat = found.point is not None and cell.meets_again(found.point[: self.problem.width])
+        violation = 0.0 if found.point is None else self.examination.examine(found.point, cell, 0.0, is_repeat)
         is_stuck = is_repeat or self.examination.cuts == cuts
         if violation and (is_stuck or violation < _NEARLY or not self._rounds % _PERIOD):
             self._keep_off(cell, violation, _MARGINS if is_stuck else 1)

@@ -62,7 +62,9 @@ class Relaxation:
             program.pairs += self._first_order.pairs
         found = minimise(program, self.goal, self._clock, tolerances.GENERAL, gap, cell.nodes, self._options, cutoff)
         # Turns go to the kind that ends its searches.
-        self._spent[has_first_order] += (self._clock.work - before) * (0.25 if found.proven and has_first_order else 1 if found.proven else 4)
+        self._spent[has_first_order] += (self._clock.work - before) * (
+            0.25 if found.proven and has_first_order else 1 if found.proven else 4
+        )
         self.nodes += found.nodes
         return found
 
