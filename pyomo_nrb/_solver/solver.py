@@ -50,8 +50,8 @@ class Solver(SolverBase):
             tolerance: The violation that verification accepts, relative to each constraint's terms. Default: 1e-6.
             margin: By how much a strict inequality holds, where a tie must be avoided.
             seed: For the heuristics' random choices.
-            method: "auto" (the default), "branch", "adversary_kkt", "responses", "nonconvex", "extended", "lazy", "bilinear",
-                "heuristic" or "local".
+            method: "auto" (the default), "branch", "adversary_kkt", "responses", "nonconvex", "extended", "lazy",
+                "bilinear", "heuristic" or "local".
             solver: The solver of a reformulation: a name such as "highs" or "gurobi", or a solver object.
             solver_options: A dict for that solver. With `pyomo.environ.SolverFactory`, `options` does the same.
             encoding: How disjunctions reach that solver: "indicator", "bigm" or "hull". Default: by solver.
