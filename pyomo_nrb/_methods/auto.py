@@ -13,6 +13,7 @@ from pyomo_nrb._methods import adversary_kkt, branch, nonconvex, paths, response
 from pyomo_nrb._methods.outcome import Outcome
 from pyomo_nrb._methods.portfolio import Portfolio
 from pyomo_nrb._methods.task import Task, has_external_options, perform
+from pyomo_nrb._presolve.cells import conic_members
 from pyomo_nrb._presolve.curvature import definite
 from pyomo_nrb._problem.status import INFEASIBLE, STOPPED, Status
 from pyomo_nrb._search.handlers.integrality import Integrality
@@ -23,6 +24,7 @@ _SCIP_NODES = 3000  # take about as long as a unit of work
 _SMALL = 50  # variables and rows of all followers
 _INTEGER_SHARE = 1 / 6  # branchings on integers per node; each makes two
 _PRELUDE = 0.02  # work per decision, before a model goes to another solver for good
+_SHORT_TURN, _SHRINKS, _CLOSE = 0.1, 0.6, 1e-4  # work; the share of a gap that two turns may leave; a gap
 _LONGEST_PRELUDE = 2.0
 
 
@@ -98,6 +100,10 @@ def _by_another_solver(portfolio: Portfolio, optional: bool = False) -> Outcome:
     portfolio.advance(end - clock.work)
     if not portfolio.is_done():
         portfolio.improve(end - clock.work)
+    if conic_members(portfolio.plan.problem) and not has_external_options(task.config):
+        _while_the_gap_shrinks(portfolio)
+        if portfolio.is_done():
+            return portfolio.outcome()
     if portfolio.status in STOPPED:
         return portfolio.outcome()
     other = _reformulated(task, optional)
@@ -105,6 +111,19 @@ def _by_another_solver(portfolio: Portfolio, optional: bool = False) -> Outcome:
         task.log("A solution of ours refutes that, so our own search goes on.")
         portfolio.advance(math.inf)
     return portfolio.joined(other)
+
+
+def _while_the_gap_shrinks(portfolio: Portfolio) -> None:
+    """Turns of doubling length, for a third of the time at most."""
+    clock, work = portfolio.task.clock, 2 * _PRELUDE
+    gaps, left = [math.inf] * 2, min(clock.left(), clock.work_left())
+    while portfolio.status is Status.GAVE_UP and not portfolio.is_done():
+        portfolio.advance(work)
+        value, work = portfolio.incumbent.value, 2 * work
+        gaps.append((value - portfolio.bound) / max(1, abs(value)) if value < math.inf else math.inf)
+        stalls = work > (_SHORT_TURN if _is_small(portfolio) else _FIRST_TURN) and not gaps[-1] < _SHRINKS * gaps[-3]
+        if stalls or gaps[-1] < _CLOSE or min(clock.left(), clock.work_left()) - work < 2 / 3 * left:
+            return
 
 
 def _reformulated(task: Task, optional: bool) -> Outcome:

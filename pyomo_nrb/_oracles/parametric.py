@@ -100,6 +100,11 @@ class Parametric:
         parts = zip(feasible, points, costs + steps, multipliers, slacks, strict=True)
         return [Response(form, *part) if exists else None for exists, *part in parts]
 
+    def ceilings(self, response: Response, directions: Vector) -> Vector:
+        """Per row: the rise that the curvature alone allows."""
+        delta = min(self.follower.delta or 0.0, tolerances.INFINITE)
+        return np.linalg.norm(directions @ response.form.basis, axis=1) * np.sqrt(2 * delta)
+
     def worst(self, response: Response, key: int, direction: Vector) -> Vector:
         """The move that raises `direction` most. A key stands for one direction."""
         if key not in response.moves:
@@ -182,8 +187,7 @@ class WeightedOracle(Oracle):
             self._response, self._decision = self._parametric.respond(point[None, self._seen])[0], decision
 
     def ceiling(self, key: int, direction: Vector) -> float:
-        length = np.linalg.norm(direction[self.columns] @ self._assumed.form.basis)
-        return float(length * np.sqrt(2 * (self.members[0].delta or 0.0)))
+        return float(self._parametric.ceilings(self._assumed, direction[None, self.columns])[0])
 
     def worst(self, key: int, direction: Vector, result: Worst) -> bool:
         self._assumed.moves.pop(key, None)

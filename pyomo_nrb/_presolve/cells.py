@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pyomo_nrb._presolve.bounds import implied_ranges
 from pyomo_nrb._presolve.curvature import LARGEST, Moves, definite
+from pyomo_nrb._presolve.shifted_cones import shifted_cones
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Vector
 from pyomo_nrb._problem.problem import Follower, Problem
@@ -49,6 +50,12 @@ def cells_of(problem: Problem) -> Cells | None:
     return problem.findings["cells"]
 
 
+def conic_members(problem: Problem) -> list[int]:
+    """Those followers in the cells for which boxes give a bound that closes too slowly for a proof."""
+    cells = cells_of(problem)
+    return [j for j in (cells.followers if cells else ()) if quadratic_cost(problem, problem.followers[j]) is None]
+
+
 def covers(problem: Problem, k: int) -> bool:
     """Whether boxes can bound protected row k's worst case."""
     cells, protected = cells_of(problem), problem.protected[k]
@@ -61,14 +68,17 @@ def _cells(problem: Problem) -> Cells | None:
     chosen, columns, ranges = [], np.empty(0, dtype=np.intp), None
     for j, follower in enumerate(problem.followers):
         cost = quadratic_cost(problem, follower)
-        if cost is None or (follower.multipliers and not follower.polyhedral):
+        if cost is not None and (follower.polyhedral or not follower.multipliers):
+            seen = seen_by(problem, follower, cost)
+        elif (cones := shifted_cones(problem, follower)) is not None:
+            seen = np.unique(cones.shifts.indices)
+        else:
             continue
-        seen = seen_by(problem, follower, cost)
         if len(np.union1d(columns, seen)) > _MOST_COLUMNS or not problem.decisions[seen].all():
             continue
         ranges = ranges or implied_ranges(problem.matrix, problem.lower, problem.upper, problem.step)
         bounded = np.abs(np.array(ranges)[:, seen]).max(initial=0) <= tolerances.LOOSE
-        if bounded and _is_definite(problem, follower, cost, *ranges):
+        if bounded and (cost is None or _is_definite(problem, follower, cost, *ranges)):
             chosen.append(j)
             columns = np.union1d(columns, seen)
     return Cells(tuple(chosen), columns, ranges[0][columns], ranges[1][columns]) if chosen and ranges else None

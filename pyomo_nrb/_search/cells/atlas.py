@@ -6,17 +6,19 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.projection import Projection
-from pyomo_nrb._oracles.parametric import Parametric, Response
-from pyomo_nrb._presolve.cells import Cells, covers
+from pyomo_nrb._oracles.parametric import Parametric
+from pyomo_nrb._presolve.cells import Cells, conic_members, covers
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Mask, Vector
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._search.cells.box import Box
+from pyomo_nrb._search.cells.conic import ConicMember, ConicPatch
 from pyomo_nrb._search.cells.quadratic import QuadraticPatch
 
 _BYTES, _BOXES = 2e8, 16  # kept
@@ -26,7 +28,7 @@ _PER_PATCH, _PER_LOOK = 4e-4, 2e-4  # work
 @dataclass(frozen=True, eq=False)
 class Cell:
     box: Box
-    patches: dict[int, QuadraticPatch]
+    patches: dict[int, QuadraticPatch | ConicPatch]
     """By follower, for those with a response at every corner."""
     empty: Mask
     """Per corner: whether some follower has none."""
@@ -35,18 +37,17 @@ class Cell:
 class Atlas:
     def __init__(self, problem: Problem, cells: Cells, clock: Clock) -> None:
         self._problem, self._cells, self._clock = problem, cells, clock
-        self.members = {j: Parametric(problem, problem.followers[j], cells.columns, clock) for j in cells.followers}
+        self.conic = conic_members(problem)
+        self.members: dict[int, Any] = {
+            j: (ConicMember if j in self.conic else Parametric)(problem, problem.followers[j], cells.columns, clock)
+            for j in cells.followers
+        }
         self._guarded = [k for k in range(len(problem.protected)) if covers(problem, k)]
         inequalities = [problem.inequality(problem.protected[k]) for k in self._guarded]
         self._normals = np.array([normal for normal, _ in inequalities]).reshape(-1, problem.width)
         self._limits = np.array([limit for _, limit in inequalities])
-        self._radii = {
-            j: np.sqrt(
-                [2 * (m.follower.delta or 0) if j in problem.protected[k].followers else 0 for k in self._guarded]
-            )
-            for j, m in self.members.items()
-        }
-        self._known: dict[bytes, dict[int, Response | None]] = {}
+        self._moved = {j: [j in problem.protected[k].followers for k in self._guarded] for j in self.members}
+        self._known: dict[bytes, dict[int, Any]] = {}
         self._most_known = max(500, int(_BYTES / sum(member.response_bytes for member in self.members.values())))
         self._solvers: dict[int, Projection] = {}
         self._cell = lru_cache(_BOXES)(self._enclosed)
@@ -57,7 +58,7 @@ class Atlas:
         lower = np.clip(lower[cells.columns], cells.lower, cells.upper)
         return self._cell(lower.tobytes(), np.clip(upper[cells.columns], lower, cells.upper).tobytes())
 
-    def responses(self, point: Vector) -> dict[int, Response | None]:
+    def responses(self, point: Vector) -> dict[int, Any]:
         return self._responses(np.clip(point[None, self._cells.columns], self._cells.lower, self._cells.upper))[0]
 
     def threats(self, point: Vector, looks: int | None = None, margin: float = 0.0) -> Iterator[int]:
@@ -71,7 +72,7 @@ class Atlas:
         for j, response in found.items():
             own = problem.followers[j].columns
             point[own] = response.point
-            ceilings += self._radii[j] * np.linalg.norm(self._normals[:, own] @ response.form.basis, axis=1)
+            ceilings += np.where(self._moved[j], self.members[j].ceilings(response, self._normals[:, own]), 0)
         sizes = np.abs(self._normals * point).max(axis=1, initial=1.0, where=problem.step == 0)
         rooms = self._limits - self._normals @ point + (tolerances.CURVED / 2 - margin) * sizes
         order = np.argsort((rooms - ceilings) / sizes, kind="stable")
@@ -88,10 +89,10 @@ class Atlas:
             self._clock.work += _PER_PATCH
             responses = [response for corner in corners if (response := corner[j]) is not None]
             if len(responses) == len(corners):
-                patches[j] = QuadraticPatch(member, box, responses)
+                patches[j] = (ConicPatch if j in self.conic else QuadraticPatch)(member, box, responses)
         return Cell(box, patches, np.array([None in corner.values() for corner in corners]))
 
-    def _responses(self, decisions: Vector) -> list[dict[int, Response | None]]:
+    def _responses(self, decisions: Vector) -> list[dict[int, Any]]:
         keys, known = [decision.tobytes() for decision in decisions], self._known
         if new := [i for i, key in enumerate(keys) if key not in known]:
             self._clock.remaining()

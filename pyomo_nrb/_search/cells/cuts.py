@@ -13,6 +13,7 @@ from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._search.cells.atlas import Cell
+from pyomo_nrb._search.cells.conic import ConicMember
 from pyomo_nrb._search.nodes import Node
 
 _DEEP = 0.05  # the share of a point's error that a cut must remove
@@ -97,9 +98,17 @@ class CellCuts:
             for direction in directions:
                 normal = np.zeros(problem.width)
                 normal[own] = -direction / np.linalg.norm(direction)
-                normal[self._columns], constant = box.under(patch.least(-normal[own], decision), decision)
+                if not np.isfinite(controls := patch.least(-normal[own], decision)).all():
+                    continue
+                normal[self._columns], constant = box.under(controls, decision)
                 if normal @ point + constant > -_DEEP * normal[own] @ missed:
                     yield padded(normal, -constant)
+
+    def on_cones(self, member: ConicMember, point: Vector) -> Iterator[Cut]:
+        normal, own = np.zeros(self._problem.width), member.follower.columns
+        if (found := member.separating(point[self._columns], point[own])) is not None:
+            normal[self._columns], normal[own], limit = found
+            yield padded(normal, limit)
 
     def on_row(self, cell: Cell, k: int, point: Vector) -> Cut:
         """A response that costs more than delta still counts for a part of the way to it, by convexity."""

@@ -1,7 +1,8 @@
 """Split the box of the few decisions that convex followers see, and bound their responses from its corners.
 
 A follower with KKT conditions keeps its other handlers, which finish what the boxes leave. One without has no others:
-there the boxes close in on the optimum, and the oracles supply the solutions.
+there the boxes close in on the optimum, and the oracles supply the solutions. A conic follower is never claimed, since
+its gap seldom closes to the tolerance: the boxes give it a bound.
 """
 
 from __future__ import annotations
@@ -22,9 +23,10 @@ from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._problem.problem import Problem
 from pyomo_nrb._search.cells.atlas import Atlas, Cell
 from pyomo_nrb._search.cells.cuts import CellCuts, padded
+from pyomo_nrb._search.cells.quadratic import QuadraticPatch
 from pyomo_nrb._search.handlers.base import Context, Handler
 from pyomo_nrb._search.handlers.complementarity import Complementarity
-from pyomo_nrb._search.heuristics.trials import Trials, can_try
+from pyomo_nrb._search.heuristics.trials import Trial, Trials, can_try
 from pyomo_nrb._search.nodes import NO_CHILDREN, TIGHT, Children, Node, children
 from pyomo_nrb._search.outlook import Outlook
 from pyomo_nrb._search.probing import Probing
@@ -33,6 +35,7 @@ from pyomo_nrb._search.probing import Probing
 _PAIRS, _PAIRS_AT_RISK = 80, 20
 _ROUNDS, _ROWS, _LOOKS = 3, 2, 5  # of cuts for a box; protected rows to cut in one, and to examine for that
 _SMALLEST, _SMALLEST_AT_EDGE = 1e-9, 0.1  # of a decision's range
+_STEPS_BACK = (2, 16)  # per unit of violation
 _PER_CUT = 3e-4  # work
 
 
@@ -45,7 +48,7 @@ class Cells(Handler):
 
     @staticmethod
     def makes_optimal(problem: Problem, j: int) -> bool:
-        cells = None if problem.followers[j].polyhedral else cells_of(problem)
+        cells = None if problem.followers[j].weighted is None else cells_of(problem)
         return cells is not None and j in cells.followers and can_try(problem)
 
     @staticmethod
@@ -61,6 +64,8 @@ class Cells(Handler):
         self._columns, self._spans = cells.columns, np.maximum(cells.upper - cells.lower, _SMALLEST)
         self._seen = set(cells.columns.tolist())
         self._atlas, self._cuts = Atlas(base, cells, context.clock), CellCuts(formulation, cells)
+        self._boxed = [*followers, *self._atlas.conic]
+        """The followers that nothing but boxes holds to their optimum."""
         self._complementarity = Complementarity(context, (), ())
         self._fresh: Node | None = None
         """The node in hand, if its box is new."""
@@ -82,7 +87,7 @@ class Cells(Handler):
             if base.terms is None
             else np.append(np.flatnonzero(base.step), base.terms.mentions.indices)
         )
-        self._is_sole = self._is_due = len(followers) == len(base.followers) and bool(np.isin(curved, known).all())
+        self._is_sole = self._is_due = len(self._boxed) == len(base.followers) and bool(np.isin(curved, known).all())
         """Whether the boxes alone close the gap."""
 
     def propagate(self, node: Node) -> bool:
@@ -97,10 +102,10 @@ class Cells(Handler):
         if least > node.bound:
             node.cuts += (padded(-self._base.cost, -least),)
         for j, patch in cell.patches.items():
-            if (pairs := self._pairs[j]).max(initial=-1) >= 0:
+            if isinstance(patch, QuadraticPatch) and (pairs := self._pairs[j]).max(initial=-1) >= 0:
                 loose, tight = (pairs[chosen & (pairs >= 0)] for chosen in patch.decided())
                 node.sides[self._multipliers[loose]] = node.sides[self._sides[tight]] = TIGHT
-        if (self.followers or self._base.needed_terms.any()) and not cell.empty.any():
+        if (self._boxed or self._base.needed_terms.any()) and not cell.empty.any():
             ranges = self._cuts.ranges(cell)
             for column, low, high in node.limits:
                 if column in ranges:
@@ -115,6 +120,7 @@ class Cells(Handler):
         self._rounds += 1
         context, cell, point = self.context, self._cell(node), node.relaxed.point
         cuts = list(self._cuts.on_responses(cell, node, context.relaxation.lp.solution()[1]))
+        cuts += [cut for j in self._atlas.conic for cut in self._cuts.on_cones(self._atlas.members[j], point)]
         # Not before a bilevel-feasible point is known, or an empty tree would not say which condition failed.
         if cell.patches and (context.threatened or context.incumbent.value < math.inf):
             for k in itertools.islice(self._atlas.threats(point, _LOOKS), _ROWS):
@@ -125,7 +131,7 @@ class Cells(Handler):
 
     def enforce(self, outlook: Outlook, cutoff: float) -> Children | None:
         node, context = outlook.node, self.context
-        if self.followers or not (context.threatened or context.incumbent.value < math.inf):
+        if self._boxed or not (context.threatened or context.incumbent.value < math.inf):
             self._try(node.relaxed.quantities[: self._base.width])
             if node.bound >= (cutoff := min(cutoff, self._cutoff())):
                 return NO_CHILDREN
@@ -147,7 +153,7 @@ class Cells(Handler):
     def on_responses(self, node: Node, cutoff: float) -> Children | None:
         """For the followers that only boxes make optimal."""
         point = node.relaxed.quantities
-        for j in self.followers:
+        for j in self._boxed:
             response, own = self._atlas.responses(point)[j], point[self._base.followers[j].columns]
             if response is None or np.abs(response.point - own).max() > tolerances.FEASIBLE:
                 return self._split(node, None, cutoff, narrow=len(self._columns) > 1)
@@ -171,6 +177,19 @@ class Cells(Handler):
                 is_plain = not any(follower.multipliers for follower in base.followers)
                 if is_plain and np.maximum(base.lower - at, at - base.upper).max() <= tolerances.FEASIBLE:
                     self.context.threatened.update(itertools.islice(self._atlas.threats(trial.point), 1))
+                self._step_back(trial)
+
+    def _step_back(self, trial: Trial) -> None:
+        """The LP's points near the optimum from outside, and solutions lie a little way towards the incumbent."""
+        incumbent = self.context.incumbent
+        for factor in _STEPS_BACK:
+            if incumbent.point is None or trial.cost >= self._cutoff() or factor * trial.violation > 0.5:
+                return
+            before, share = incumbent.value, factor * trial.violation
+            distance = max(np.abs(incumbent.point - trial.point)[self._columns].max(initial=0), 2 * share)
+            self._trials.at(trial.point + share / distance * (incumbent.point - trial.point))
+            if incumbent.value < before:
+                return
 
     def _cutoff(self) -> float:
         value = self.context.incumbent.value
