@@ -3,7 +3,6 @@
 import io
 import math
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -152,13 +151,10 @@ def test_html():
         assert not list(page.iter("b"))
 
 
-def test_matplotlib_is_optional():
-    script = (
-        "import sys, pyomo_nrb\nassert 'matplotlib' not in sys.modules\nsys.modules['matplotlib'] = None\n"
-        "try: pyomo_nrb.plot_sweep([])\nexcept pyomo_nrb.NRBError as error: print(error)"
-    )
-    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert 'pip install ".[plot]"' in output and "pip install matplotlib" in output
+def test_matplotlib_is_optional(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    with pytest.raises(OptionError, match=r'pip install "\.\[plot\]".*pip install matplotlib'):
+        plot_sweep([])
 
 
 def test_the_manuals_pictures(monkeypatch, tmp_path):

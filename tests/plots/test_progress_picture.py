@@ -1,6 +1,9 @@
 """The picture of a solve's progress."""
 
 import math
+import runpy
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -41,3 +44,9 @@ def test_a_solve_with_nothing_to_show():
 def test_a_model_is_refused():
     with pytest.raises(OptionError, match="Pass the results"):
         plot_progress(bounded_example())
+
+
+def test_the_manuals_picture(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["progress.py", str(tmp_path / "a.png"), "0.1"])
+    info = runpy.run_path(str(Path(__file__).parents[2] / "examples/progress.py"))["results"].extra_info
+    assert info.report.ok and (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

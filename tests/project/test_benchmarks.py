@@ -2,7 +2,6 @@
 
 import importlib
 import math
-import subprocess
 import sys
 from pathlib import Path
 
@@ -18,15 +17,22 @@ def library(shared, tmp_path):
     return tmp_path
 
 
-def run(script, *arguments):
-    command = [sys.executable, BENCHMARKS / script, *arguments]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
-
-
 @pytest.fixture
 def script(monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS)
     return importlib.import_module
+
+
+@pytest.fixture
+def output(script, monkeypatch, capsys):
+    """Runs a script, which must succeed, in this process: a fresh one would spend seconds on imports."""
+
+    def call(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [f"{name}.py", *map(str, arguments)])
+        assert script(name).main() == 0
+        return capsys.readouterr().out
+
+    return call
 
 
 def test_the_speed_benchmark_checks_saves_and_reprints(library, script, monkeypatch, capsys):
@@ -84,13 +90,13 @@ def test_a_worker_that_hangs_is_stopped_and_replaced(script):
         worker.close()
 
 
-def test_the_reproduction_resumes(library):
-    arguments = (library, "--out", library / "out", "--cap", "0.3", "--every", "2")
-    assert "| ALTMIPS | branch |" in run("paper.py", *arguments)
+def test_the_reproduction_resumes(library, output):
+    arguments = (library, "--out", library / "out", "--cap", "0.1", "--every", "2")
+    assert "| ALTMIPS | branch |" in output("paper", *arguments)
     log = library / "out/runs.jsonl"
     lines = log.read_text().splitlines()
     log.write_text("\n".join(lines[:-1]) + "\n" + lines[-1][:20])
-    run("paper.py", *arguments)
+    output("paper", *arguments)
     resumed = log.read_text().splitlines()
     assert (resumed[:-1], len(resumed)) == (lines[:-1], len(lines))
     assert (library / "out/solved.png").read_bytes().startswith(b"\x89PNG")
@@ -107,10 +113,10 @@ def test_the_applications_benchmark_catches_a_bound_that_excludes_a_known_value(
     assert (script("applications").main(), capsys.readouterr().out) == (1, output)
 
 
-def test_the_benchmarks_of_other_followers(library):
-    convex = run("convex.py", "qp:1", "--sizes", "1", "--cap", "600")
+def test_the_benchmarks_of_other_followers(output):
+    convex = output("convex", "qp:1", "--sizes", "1", "--cap", "600")
     assert "| qp | 1 | robust | 1/1 |" in convex and "Runs: 4 of 4. Disagreements: 0" in convex
-    assert "Disagreements: 0" in run("followers.py", "tolls", "--sizes", "6", "--seeds", "1", "--groups", "2")
+    assert "Disagreements: 0" in output("followers", "tolls", "--sizes", "6", "--seeds", "1", "--groups", "2")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it measures with the resource module")

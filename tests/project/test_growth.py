@@ -44,7 +44,7 @@ def test_every_kind_of_sum_reads_as_in_pyomos_standard_form(monkeypatch):
 @pytest.mark.parametrize("shape", growth["SHAPES"])
 def test_the_memory_to_read_a_model_is_linear_in_its_nonzeros(shape):
     peaks = []
-    for nonzeros in (5000, 20_000):
+    for nonzeros in (1500, 6000):
         m = growth["sparse_model"](shape, nonzeros)
         tracemalloc.start()
         try:

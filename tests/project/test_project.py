@@ -85,7 +85,9 @@ def test_the_command_line_page_has_every_flag():
 
 def test_imports_go_one_way():
     rank = {name: i for i, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "pyomo_nrb").rglob("*.py"):
+    paths = list((ROOT / "pyomo_nrb").rglob("*.py"))
+    assert len(paths) > len(LAYERS)
+    for path in paths:
         layer = path.relative_to(ROOT / "pyomo_nrb").with_suffix("").parts[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, (ast.Import, ast.ImportFrom)):
