@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import shutil
 import signal
@@ -21,6 +22,17 @@ def shared():
     if not folder:
         pytest.skip("set PYOMO_NRB_DATA to the folder of public instances")
     return Path(folder)
+
+
+def pytest_configure():
+    """Workers and the processes that tests start have a core each, so threads of BLAS would only spin."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
+def pytest_collection_finish():
+    """Pyomo's models keep the collector busy, which need not go through the libraries each time."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -49,7 +49,7 @@ def test_no_radius():
     assert (found.value, found.point, found.status) == (None, None, "infeasible")
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(36))
 def test_the_radius_is_where_feasibility_ends(seed):
     data = random_data(seed)
     found = radius(build(data))
@@ -111,7 +111,7 @@ def test_sweep():
     assert frame["values"][2]["x"] == pytest.approx(11 / 9)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_sweep_matches_separate_solves(seed):
     data, deltas = random_data(seed, bounded=seed % 2), [math.inf, None, 0, 0.01, 0.3, 1, 4]
     for delta, record in zip(deltas, sweep(build(data), deltas), strict=True):

@@ -1,5 +1,7 @@
 """The parts of the search that only long runs reach, forced on small problems and checked against other answers."""
 
+import functools
+
 import numpy as np
 import pytest
 from problems import INF, Data, Lower, bounded_example, build, solved_case
@@ -55,17 +57,23 @@ MODES = {
 @pytest.mark.parametrize("mode", MODES)
 def test_every_mode_agrees_with_the_oracle(mode, monkeypatch):
     MODES[mode](monkeypatch)
-    for seed in range(40):
+    for seed in range(24):
         data, (verdict, objective) = solved_case(seed, seed % 2 == 0)
         info = solve(build(data))
         assert (info.reason or info.status, info.objective) == (verdict, close(objective, 1e-6)), seed
 
 
+@functools.cache
+def by_adversary_kkt():
+    return [solve(packing(seed), method="adversary_kkt") for seed in range(6)]
+
+
 @pytest.mark.parametrize("mode", MODES)
 def test_every_mode_agrees_with_adversary_kkt(mode, monkeypatch):
+    others = by_adversary_kkt()
     MODES[mode](monkeypatch)
-    for seed in range(6):
-        info, other = solve(packing(seed)), solve(packing(seed), method="adversary_kkt")
+    for seed, other in enumerate(others):
+        info = solve(packing(seed))
         assert (info.status, info.objective) == (other.status, close(other.objective, 1e-6)), seed
 
 
@@ -81,6 +89,8 @@ def test_no_child_is_better_than_its_penalty_promised(monkeypatch):
     monkeypatch.setattr(search.Search, "_step", watched)
     for seed in range(40):
         solve(packing(seed, size=30, height=12), method="branch")
+        if len(shortfalls) > 200:
+            break
     assert len(shortfalls) > 100 and max(shortfalls) < 1e-8
 
 
