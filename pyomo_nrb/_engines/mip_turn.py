@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._engines.stopping import run_highs
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
+from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._problem.problem import Problem
 
 _Model = highspy.HighsModelStatus
@@ -28,7 +30,7 @@ class Turn:
     finished: bool
 
 
-def mip_turn(problem: Problem, cutoff: float, gap: float, nodes: int, clock: Clock) -> Turn:
+def mip_turn(problem: Problem, cuts: Sequence[Cut], cutoff: float, gap: float, nodes: int, clock: Clock) -> Turn:
     """Minimise below `cutoff`, to that relative gap in the user's objective, in at most that many nodes."""
     (m, n), matrix, highs = problem.matrix.shape, problem.matrix, highspy.Highs()
     units, offset = np.where(problem.step > 0, problem.step, 1), problem.objective_offset / problem.objective_scale
@@ -50,6 +52,10 @@ def mip_turn(problem: Problem, cutoff: float, gap: float, nodes: int, clock: Clo
         *(problem.cost * units, lower, upper, problem.lower[n:], problem.upper[n:]),
         *(matrix.indptr, matrix.indices, matrix.data * units[matrix.indices], whole.astype(np.int32)),
     )
+    for cut in cuts:
+        highs.addRow(
+            -math.inf, cut.limit, len(cut.columns), cut.columns.astype(np.int32), cut.values * units[cut.columns]
+        )
     run_highs(highs, clock)
     status, info = highs.getModelStatus(), highs.getInfo()
     clock.work += max(0, info.simplex_iteration_count) * (_PER_PIVOT + _PER_UPDATE * (m + n))

@@ -21,11 +21,13 @@ from pyomo_nrb._problem.arrays import Indices, Vector
 from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._problem.problem import Follower, Problem
 from pyomo_nrb._problem.system import System, system_of
+from pyomo_nrb._search.blends import Blends
 from pyomo_nrb._search.handlers.base import Context, Handler
 from pyomo_nrb._search.nodes import Children, Node, children
 from pyomo_nrb._search.outlook import Outlook
 
 _PARALLEL = 1e-9
+_ALERT = 10  # rounds of cuts; a row that had none for so long is looked at only this often
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -72,14 +74,30 @@ class Rays(Handler):
         self._oracles = Ensemble(self._base, context.clock)
         self._systems: dict[int, System] = {}
         self._order = list(rows)
+        self._blends = Blends(context.formulation, rows, context.clock)
+        self._idle = dict.fromkeys(self._blends.rows, 0)
+        """By row: the rounds since it last had a cut."""
 
     def separate(self, node: Node) -> list[Cut]:
+        cuts = self._tangents(node)
+        # Before a bilevel-feasible point is known, cuts would hide why a model is infeasible.
+        if self._idle and node.relaxed.ray is None and (self.context.threatened or self.context.incumbent.points):
+            ranges = self.context.relaxation.ranges(node)
+            for k, idle in self._idle.items():
+                due = idle < _ALERT or idle % _ALERT == 0
+                found = self._blends.cuts(k, node.relaxed.point, ranges) if due else []
+                self._idle[k] = 0 if found else idle + 1
+                self.context.threatened.update([k] * bool(found))
+                cuts += found
+        return cuts
+
+    def _tangents(self, node: Node) -> list[Cut]:
         cuts = (curve.cut_at(node.relaxed.point) for curve in node.curves if isinstance(curve, Hyperbola))
         return [cut for cut in cuts if cut is not None]
 
     def enforce(self, outlook: Outlook, cutoff: float) -> Children | None:
         node, base = outlook.node, self._base
-        if cuts := self.separate(node):
+        if cuts := self._tangents(node):
             child = node.child()
             child.cuts += tuple(cuts)
             return children(node, np.zeros(1), lambda _: child, robust=True)
