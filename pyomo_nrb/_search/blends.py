@@ -50,6 +50,7 @@ class Blends:
         """Those that `point` breaks, if they leave row k no room. They hold within `ranges`, which are per column.
         Each comes once for each multiple of the best rho in `spread`."""
         formulation, base, columns = self._formulation, self._formulation.base, self._all.columns
+        point = point[: formulation.problem.width]
         self._clock.work += _PER_ROW
         normal, limit = base.inequality(base.protected[k])
         every = np.array([formulation.allowances[k, j] for j in base.protected[k].followers])

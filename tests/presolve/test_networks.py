@@ -9,11 +9,15 @@ from routes import close, solve
 from scipy.optimize import linprog
 
 from pyomo_nrb import NearOptimalRobustLowerLevel
+from pyomo_nrb._engines.clock import Clock
 from pyomo_nrb._methods import paths
 from pyomo_nrb._methods.portfolio import Portfolio
 from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._presolve.reduction import reduced
 from pyomo_nrb._presolve.scaling import scale
+from pyomo_nrb._search.assembly import Plan
+from pyomo_nrb._search.heuristics.schedule import Heuristics
+from pyomo_nrb._search.incumbent import Incumbent
 
 NODES, TOLLS = 6, 4
 SPELLINGS = ["plain", "one block", "bounds as rows", "maximising", "rescaled", "no last row"]
@@ -101,6 +105,18 @@ def test_the_milp_however_the_network_is_written(seed, by_milp):
     roads = Roads(seed)
     info = solve(roads.model(SPELLINGS[seed % 6]))
     assert (info.status, info.objective) == ("optimal", close(roads.optimum(), 1e-6))
+
+
+@pytest.mark.parametrize("seed", range(24, 30))
+def test_reassignment_alone_finds_the_optimum(seed):
+    roads = Roads(seed)
+    plan = Plan(scale(read_model(roads.model(SPELLINGS[seed % 6])).problem).problem)
+    incumbent, best = Incumbent(plan.problem), roads.optimum()
+    heuristics = Heuristics(plan, incumbent, Clock(), 0)
+    heuristics._tasks = {"reassignment": heuristics._tasks["reassignment"]}
+    heuristics._try(heuristics._space.start, "zero", eager=True)
+    heuristics.run(1.0, lambda: plan.problem.objective(incumbent.value) >= best - 1e-6)
+    assert plan.problem.objective(incumbent.value) == close(best, 1e-6)
 
 
 @pytest.mark.parametrize("delta", [None, 0.5])

@@ -16,6 +16,7 @@ from pyomo_nrb._search.heuristics.alternation import alternated, can_alternate
 from pyomo_nrb._search.heuristics.annealing import Annealing, uniform_decisions
 from pyomo_nrb._search.heuristics.linearised import WEIGHT, Linearised
 from pyomo_nrb._search.heuristics.polish import Polish
+from pyomo_nrb._search.heuristics.reassignment import Reassignment, can_reassign
 from pyomo_nrb._search.heuristics.space import Space
 from pyomo_nrb._search.heuristics.trials import Trial, Trials, can_try
 from pyomo_nrb._search.incumbent import Incumbent
@@ -26,6 +27,7 @@ _STEPS, _LONGEST = 15, 400  # of a walk, per decision
 _FIRST_CELLS = 3
 _AFFORDABLE_WALK = 0.3
 _WALK = 0.03  # the most work, in the same unit
+_FAVOUR = 0.15  # the price of work where a heuristic is made for the problem
 _FEW = 3  # uniform decisions, where each takes a global search
 _Steps = Iterator[object]
 
@@ -39,7 +41,11 @@ class Heuristics:
         self._annealing = Annealing(trials, self._space, self._random)
         self._promising: list[Trial] = []
         """Good points of the optimistic problem or of the tree, to search from."""
-        self._tasks: dict[str, _Steps] = {"annealing": self._walks(), "alternation": self._alternations()}
+        self._tasks: dict[str, _Steps] = {
+            "reassignment": self._reassignments(),
+            "annealing": self._walks(),
+            "alternation": self._alternations(),
+        }
         self._spent = dict.fromkeys(self._tasks, 0.0)
         self._on_nodes, self._started = 0.0, clock.work
         self._tried: set[bytes] = set()
@@ -71,6 +77,8 @@ class Heuristics:
 
     def _price(self, name: str) -> float:
         """Annealing needs many steps for each decision, so it must wait where they are dear."""
+        if name == "reassignment":
+            return _FAVOUR
         walk = _STEPS * len(self._space.columns) * self._annealing.work_per_step
         return min(max(1.0, walk / _AFFORDABLE_WALK), 8.0) if name == "annealing" else 1.0
 
@@ -162,6 +170,11 @@ class Heuristics:
     def _length(self, steps: int) -> int:
         """A walk must cool down before long, however dear its steps are."""
         return min(steps * (len(self._space.columns) + 2), math.ceil(steps * _WALK / self._annealing.work_per_step))
+
+    def _reassignments(self) -> _Steps:
+        formulation = self._plan.formulation
+        if self._plan.problem.terms is not None and can_reassign(formulation, self._space):
+            yield from Reassignment(formulation, self._space, self._trials, self._random).steps(self._best)
 
     def _alternations(self) -> _Steps:
         """Each protected row keeps some room for its rise: more after it breaks, and less after a success."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_nrb._presolve.bounds import implied_ranges
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Mask, Vector
+from pyomo_nrb._problem.arrays import Mask, Sparse, Vector
 from pyomo_nrb._problem.problem import Problem
 
 _REACH = 4.0  # in scaled units, where a decision has no bound
@@ -33,6 +33,11 @@ class Space:
         shift = rows @ np.where(np.isin(np.arange(problem.width), columns), 0, self.start)
         self._rows = rows[:, columns].tocsr()
         self._bottom, self._top = (limits[problem.width + own] - shift for limits in (problem.lower, problem.upper))
+
+    @property
+    def rows(self) -> tuple[Sparse, Vector, Vector]:
+        """The leader's own, over `columns`, with their bounds."""
+        return self._rows, self._bottom, self._top
 
     def whole(self, values: Vector) -> Vector:
         point = self.start.copy()
