@@ -163,7 +163,7 @@ class Portfolio:
             spare = own.fallbacks if other.point is None else (*own.fallbacks, other.point)
             other = dataclasses.replace(other, status=status, point=own.point, fallbacks=spare)
         if own.bound > other.bound + tolerances.GAP * abs(own.bound) and own.bound < math.inf:
-            other = dataclasses.replace(other, bound=own.bound, prover=OWN_SEARCH)
+            other = dataclasses.replace(other, bound=own.bound, prover=own.prover)
         advice = self._unbounded() * bool(other.bound == -math.inf)
         return dataclasses.replace(other, detail=" ".join(filter(None, (other.detail, advice))))
 
@@ -187,7 +187,7 @@ class Portfolio:
             each_alone=each_alone,
             detail=self._detail(status),
             method="branch",
-            prover=self._floor_prover if self._floor > self._own_bound else OWN_SEARCH,
+            prover=self._floor_prover if self._floor > self._own_bound else (search and search.prover) or OWN_SEARCH,
         )
 
     def _detail(self, status: Status) -> str:

@@ -114,10 +114,25 @@ class Search:
     @property
     def bound(self) -> float:
         bound = min(self._in_hand, self._lost, self._open[0][0] if self._open else math.inf)
-        bound = max(bound, self.context.floor)
+        return min(self.value, self._on_grid(max(bound, self._handlers_floor)))
+
+    @property
+    def prover(self) -> str:
+        """The other solver whose word `bound` takes, if any."""
+        reached = self._on_grid(self._handlers_floor) >= min(self.bound, self._cutoff())
+        return self.context.floor_prover * bool(reached)
+
+    @property
+    def _handlers_floor(self) -> float:
+        """Another solver's is withdrawn once a solution beats it."""
+        context, value = self.context, self.value
+        refuted = context.floor_prover and value < context.floor - tolerances.VERIFY * max(1, abs(value))
+        return -math.inf if refuted else context.floor
+
+    def _on_grid(self, bound: float) -> float:
         if self._spacing and math.isfinite(bound):
-            bound = max(bound, self._spacing * math.ceil(bound / self._spacing - _OFF_GRID))
-        return min(self.value, bound)
+            return max(bound, self._spacing * math.ceil(bound / self._spacing - _OFF_GRID))
+        return bound
 
     @property
     def open_nodes(self) -> int:
@@ -136,7 +151,7 @@ class Search:
             return Status.INTERRUPTED
         if self.value == -math.inf:
             return Status.UNBOUNDED
-        if max(self.floor, self.context.floor, self._lost) < self._cutoff() - self._allowed_gap():
+        if max(self.floor, self._handlers_floor, self._lost) < self._cutoff() - self._allowed_gap():
             return Status.NUMERICAL_ERROR if self.failure else Status.NONE_FOUND
         if self.value < math.inf:
             return Status.OPTIMAL
@@ -145,7 +160,7 @@ class Search:
     def _explore(self, give_up: Callable[[Search], bool] | None) -> bool:
         """Whether the search ran to its end."""
         while (
-            self._open and max(self.floor, self.context.floor, self._open[0][0]) < self._cutoff() - self._allowed_gap()
+            self._open and max(self.floor, self._handlers_floor, self._open[0][0]) < self._cutoff() - self._allowed_gap()
         ):
             if give_up and give_up(self):
                 return False

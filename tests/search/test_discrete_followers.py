@@ -276,6 +276,7 @@ def test_followers_with_prices_of_their_own_are_solved_apart(seed, delta):
     m, expected = carriers(seed, delta)
     info = solve(m)
     assert (info.status, info.objective, info.nodes) == ("optimal", pytest.approx(expected), 1)
+    assert "'highs'" in info.proof
 
 
 def test_followers_that_share_prices_are_bounded_apart(monkeypatch):
@@ -291,3 +292,4 @@ def test_followers_with_prices_in_the_tree(monkeypatch):
     m, expected = carriers(0, 1.5)
     info = solve(m, method="branch")
     assert (info.status, info.objective) == ("optimal", pytest.approx(expected)) and info.nodes > 1
+    assert info.proof.startswith("Our own search")

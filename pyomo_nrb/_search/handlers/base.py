@@ -32,6 +32,8 @@ class Context:
     """The protected rows that were found broken at a bilevel-feasible point."""
     floor: float = -math.inf
     """A bound on the whole problem that a handler has proven."""
+    floor_prover: str = ""
+    """The solver whose word that takes, if any."""
     partners: dict[type[Handler], Any] = field(default_factory=dict)
     """By class: the handlers that a later one works with."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Shortcuts:
         """At most once."""
         menus, self._menus = self._menus, None
         if menus is not None:
-            menus.solve(self._offer, self._prove)
+            menus.solve(self._offer, partial(self._prove, prover="highs"))
 
     def by_highs(
         self, relaxation: HighPoint, tables: Callable[[], Sequence[Table]], cutoff: float, work: float
@@ -60,7 +61,7 @@ class Shortcuts:
         end = clock.work + work
         for _ in range(_ROUNDS):
             turn = limited_milp(relaxation.problem, cutoff, end - clock.work, clock)
-            self._prove(turn.bound)
+            self._prove(turn.bound, "highs")
             if turn.point is None:
                 return
             point = turn.point[: problem.width]
@@ -91,6 +92,6 @@ class Shortcuts:
             last = float(base.cost @ point)
         self._prove(cutoff if last is None else last)
 
-    def _prove(self, bound: float) -> None:
-        if bound < math.inf:
-            self._context.floor = max(self._context.floor, bound)
+    def _prove(self, bound: float, prover: str = "") -> None:
+        if self._context.floor < bound < math.inf:
+            self._context.floor, self._context.floor_prover = bound, prover
