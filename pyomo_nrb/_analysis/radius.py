@@ -17,7 +17,7 @@ from pyomo_nrb._checking.point import Inspection
 from pyomo_nrb._checking.reporting import report_on
 from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._engines.stopping import releasing_highs, stoppable
-from pyomo_nrb._errors import ModelError
+from pyomo_nrb._errors import ModelError, NumericalError
 from pyomo_nrb._modeling.block import override
 from pyomo_nrb._modeling.extraction import read_model
 from pyomo_nrb._oracles.deviation import breaking_delta
@@ -171,12 +171,17 @@ def _narrowing(model: Any, follower: Any, options: dict[str, Any], clock: Clock)
 
 
 def _searched(copy: Copy, options: dict[str, Any], clock: Clock) -> Iterator[Radius]:
-    """Bisect on feasibility. A budget row would put products or curves into the follower's constraints."""
+    """Bisect on feasibility. A budget row would put products or curves into the follower's constraints.
+
+    The copy keeps its last solution, which often holds for the next delta too, and otherwise starts the search.
+    """
     bracket, proven, point = _Bracket(_PRECISION), math.inf, None
     for delta in bracket.trials():
         copy.set_delta(delta)
-        info = copy.solve(_with_time_left(options, clock))
-        if is_verified(info):
+        info = None
+        if point is None or not stoppable(lambda: _still_holds(copy, options), clock):
+            info = copy.solve(_with_time_left(options, clock) | ({} if point is None else {"warmstart": True}))
+        if info is None or is_verified(info):
             bracket.low, point = delta, copy.values()
         elif info.status in ("infeasible", "none_found") and bracket.low is not None:
             bracket.high, proven = delta, delta if info.status == "infeasible" else proven
@@ -194,8 +199,15 @@ def _searched(copy: Copy, options: dict[str, Any], clock: Clock) -> Iterator[Rad
             yield Radius(low, point, "feasible", proven, "Verified at this delta; a larger one may be feasible.")
         if bracket.is_narrow or low >= _LARGEST:
             return
-        if info.status in _STOPS:
+        if info is not None and info.status in _STOPS:
             raise _STOPS[info.status]
+
+
+def _still_holds(copy: Copy, options: dict[str, Any]) -> bool:
+    try:
+        return report_on(read_model(copy.model), min(tolerances.FEASIBLE, checked(options).tolerance)).ok
+    except NumericalError:
+        return False
 
 
 def _with_time_left(options: dict[str, Any], clock: Clock) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from routes import close, optimum, printed, solve, transform
 from scipy.optimize import linprog
 
 from pyomo_nrb import ModelError, NearOptimalRobustLowerLevel, UnsupportedModelError, radius, verify
+from pyomo_nrb._analysis.copies import Copy
 
 LINEAR_ROUTES = ["auto", "extended", "extended-highs", "extended+bigm", "extended+hull", "extended+indicator"]
 
@@ -188,8 +189,12 @@ def test_a_multiplier_may_be_fixed_or_bounded(price, offer, fixed):
     assert optimum(m, "auto") == close(offer, 1e-6)
 
 
-def test_the_radius():
+def test_the_radius_solves_only_where_its_last_solution_breaks(monkeypatch):
+    deltas, solves, setting, solving = [], [], Copy.set_delta, Copy.solve
+    monkeypatch.setattr(Copy, "set_delta", lambda copy, delta: deltas.append(delta) or setting(copy, delta))
+    monkeypatch.setattr(Copy, "solve", lambda copy, options: solves.append(options) or solving(copy, options))
     assert radius(shop()).value == pytest.approx(3, rel=1e-4)
+    assert len(solves) < len(deltas) - 1 and all(options["warmstart"] for options in solves[1:])
 
 
 def market(sense=pyo.minimize, delta=None):
