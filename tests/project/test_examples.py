@@ -40,6 +40,23 @@ def test_tolls(example):
     assert robust.decisions == pytest.approx({"motorway": 6 - 26 / 20, "tunnel": 5 - 26 / 25}, abs=1e-4)
 
 
+def test_market(example):
+    """The periods are independent, so a grid of bids in each, with plain LPs over the plants' outputs, is exact."""
+    data, robust = example("market")
+    flows, sizes = np.array([[2, 1, 0], [1, -1, 0], [1, 2, 0]]) / 3, [(0, 150), (0, 100), (0, 300)]
+    rows, limits, profit = np.vstack([flows, -flows]), 2 * list(data["LINES"].values()), 0
+    for period, load in data["LOAD"].items():
+        earned = []
+        for bid in [*np.arange(0.5, 60, 1.25), robust.decisions[period] - 1e-6]:
+            costs = [bid, 28, 45]
+            best = linprog(costs, rows, limits, [[1, 1, 1]], [load], sizes)
+            least = linprog([1, 0, 0], [*rows, costs], [*limits, best.fun + data["DELTA"]], [[1, 1, 1]], [load], sizes)
+            price = best.eqlin.marginals[0] + best.ineqlin.marginals @ rows[:, 0]
+            earned += [(price - 15) * best.x[0]] * bool(least.fun >= data["PROMISED"][period] - 1e-6)
+        profit += max(earned)
+    assert robust.objective == pytest.approx(profit, rel=1e-5)
+
+
 def test_tariff(example):
     data, robust = example("tariff")
     revenues = []
