@@ -18,6 +18,7 @@ from pyomo.core.expr.numeric_expr import (
 _Affine = list[tuple[float, Any]]
 """Coefficients with their variables, or with None for the constant."""
 Product = tuple[float, Any, Any]
+_FAR = 1e4
 
 
 class _Unusual(Exception):
@@ -85,6 +86,8 @@ def _collect(node: Any, factor: float, linear: _Affine, products: list[Product] 
         _collect(node.args[1], 1, second, None)
         if len(first) * len(second) > 2 * (len(first) + len(second)):  # its factors say more than their expansion
             raise _Unusual
+        if _is_far(first) or _is_far(second):
+            raise _Unusual
         for p, a in first:
             for q, b in second:
                 if a is None or b is None:
@@ -93,3 +96,11 @@ def _collect(node: Any, factor: float, linear: _Affine, products: list[Product] 
                     products.append((p * q, a, b))
     else:
         raise _Unusual
+
+
+def _is_far(factor: _Affine) -> bool:
+    """Whether it counts from a distant origin. Multiplied out, such a product loses its digits."""
+    if len(factor) == 1:
+        return False
+    offset = max((abs(c) for c, variable in factor if variable is None), default=0.0)
+    return offset > _FAR * max((abs(c) for c, variable in factor if variable is not None), default=offset)

@@ -160,7 +160,8 @@ class Search:
     def _explore(self, give_up: Callable[[Search], bool] | None) -> bool:
         """Whether the search ran to its end."""
         while (
-            self._open and max(self.floor, self._handlers_floor, self._open[0][0]) < self._cutoff() - self._allowed_gap()
+            self._open
+            and max(self.floor, self._handlers_floor, self._open[0][0]) < self._cutoff() - self._allowed_gap()
         ):
             if give_up and give_up(self):
                 return False

@@ -340,6 +340,7 @@ def test_an_interrupted_radius_keeps_the_largest_delta_so_far(between_solves, mo
         return info
 
     monkeypatch.setattr(Copy, "solve", third_is_last)
+    monkeypatch.setattr("pyomo_nrb._analysis.radius._still_holds", lambda *_: False)  # a solve for each delta
     found = radius(tracking())
     assert (found.status, found.value, len(calls)) == ("interrupted", 1.0, 3 + between_solves)
     assert found.point["follower.y"] <= 2 + 1e-4 and found.bound >= 9
