@@ -153,7 +153,7 @@ def _narrowing(model: Any, follower: Any, options: dict[str, Any], clock: Clock)
         yield from _searched(copy, options, clock)
         return
     tolerance = stoppable(lambda: _make_delta_a_variable(copy), clock)
-    clock.check()
+    clock.remaining()
     info = copy.solve(_with_time_left(options, clock))
     if info.status == "unbounded":
         yield Radius(math.inf, None, "optimal", math.inf, "Every finite delta has a robust decision.")
