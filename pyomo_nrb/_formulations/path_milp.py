@@ -11,7 +11,7 @@ from pyomo_nrb._formulations.envelopes import Envelopes
 from pyomo_nrb._formulations.single_level import SingleLevel
 from pyomo_nrb._presolve.networks import Arcs
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Mask
+from pyomo_nrb._problem.arrays import Mask, Vector
 from pyomo_nrb._problem.problem import Problem
 
 
@@ -64,3 +64,9 @@ def _may_split(base: Problem, arcs: Arcs) -> Mask:
         curved = ~base.decisions[terms.first] & ~base.decisions[terms.second]
         held[terms.first[curved]] = held[terms.second[curved]] = True
     return np.isin(arcs.network, arcs.network[held[arcs.columns]])
+
+
+def path_integers(milp: Problem, base: Problem, arcs: Arcs, point: Vector) -> Vector:
+    """A point of the MILP whose integers are those of a solution of `base`."""
+    used = point[arcs.columns[_may_split(base, arcs) & ~arcs.useless]] > tolerances.FEASIBLE
+    return np.concatenate([point, np.zeros(milp.width - len(point) - len(used)), used])

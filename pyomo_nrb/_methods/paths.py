@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from pyomo_nrb._engines.lp import LinearProgram, LPStatus
 from pyomo_nrb._engines.mip_turn import mip_turn
-from pyomo_nrb._formulations.path_milp import has_path_milp, path_milp
+from pyomo_nrb._formulations.path_milp import has_path_milp, path_integers, path_milp
 from pyomo_nrb._methods.portfolio import Portfolio
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
@@ -15,7 +15,7 @@ from pyomo_nrb._problem.cuts import Cut
 from pyomo_nrb._problem.status import Status
 from pyomo_nrb._search.blends import Blends
 
-_FIRST_NODES, _GROWTH, _ROUNDS = 2000, 8, 12
+_FIRST_TURN, _GROWTH, _ROUNDS = 1.0, 8, 12
 _COARSE, _FINE = (1, 2), (0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 3)  # tangents near each cut, which save rounds
 _PRELUDE, _LONGEST_PRELUDE = 7e-4, 6.0  # work of our own per variable, which finds the solution to beat
 
@@ -28,10 +28,8 @@ def take_turns(portfolio: Portfolio) -> None:
     """Until the MILP is solved. Protected rows enter it as cuts. Where those leave a gap, our own search goes on."""
     plan, task, arcs = portfolio.plan, portfolio.task, portfolio.plan.reduction.arcs
     assert arcs is not None
-    nodes, work = (
-        _FIRST_NODES,
-        min(_PRELUDE * plan.problem.width * (1 + 3 * bool(plan.problem.protected)), _LONGEST_PRELUDE),
-    )
+    length = _FIRST_TURN
+    work = min(_PRELUDE * plan.problem.width * (1 + 3 * bool(plan.problem.protected)), _LONGEST_PRELUDE)
     portfolio.advance(work)
     if portfolio.status is not Status.GAVE_UP:
         return
@@ -51,14 +49,16 @@ def take_turns(portfolio: Portfolio) -> None:
             cuts.extend(found)
 
     def turn() -> None:
-        nonlocal finished, nodes, work, rounds
+        nonlocal finished, length, work, rounds
         value, gap = portfolio.incumbent.value, max(task.config.rel_gap / 2, tolerances.CURVED)
         allowed = (
             0.0 if value == math.inf else 0.99 * task.config.rel_gap * abs(milp.objective(value) / milp.objective_scale)
         )
         cutoff = value - max(allowed, 0.9 * tolerances.CURVED * max(1, abs(value))) if value < math.inf else value
-        task.log(f"HiGHS takes a turn of {nodes} nodes on the MILP of paths.")
-        found = mip_turn(milp, cuts, cutoff, gap, nodes, task.clock)
+        task.log("HiGHS takes a turn on the MILP of paths.")
+        best = portfolio.incumbent.point
+        start = None if best is None else path_integers(milp, plan.problem, arcs, best)
+        found = mip_turn(milp, cutoff, length, task.clock, cuts, gap, start)
         portfolio.raise_floor(found.bound, "highs", found.nodes)
         if found.point is not None:
             portfolio.heuristics.adopt(found.point, "MILP")
@@ -66,7 +66,7 @@ def take_turns(portfolio: Portfolio) -> None:
         cuts.extend(more)
         finished, rounds = found.finished and not more, rounds + 1
         if not found.finished:
-            nodes, work = nodes * _GROWTH, work * 2
+            length, work = length * _GROWTH, work * 2
         portfolio.advance(0.0 if found.finished else work)
 
     if blends.rows:

@@ -149,7 +149,7 @@ def test_a_turn_of_highs_changes_no_answer(kind, monkeypatch):
     monkeypatch.setattr(handler, "_FIRST_TURN", 2)
     monkeypatch.setattr(handler, "_FEW_CLAUSES", 2)
     monkeypatch.setattr(handler.DiscreteFollowers, "_is_dense", lambda _: False)
-    turns = counted(monkeypatch, shortcuts, "limited_milp")
+    turns = counted(monkeypatch, shortcuts, "mip_turn")
     check(Random(2, kind), SETTINGS[:4])
     assert turns
 
@@ -282,7 +282,7 @@ def test_followers_with_prices_of_their_own_are_solved_apart(seed, delta):
 def test_followers_that_share_prices_are_bounded_apart(monkeypatch):
     monkeypatch.setattr(handler, "_FIRST_TURN", 2)
     monkeypatch.setattr(menus, "_ROUNDS", 1)
-    bounds = counted(monkeypatch, menus, "limited_milp")
+    bounds = counted(monkeypatch, menus, "mip_turn")
     check(Random(0, "priced_alone", followers=2), SETTINGS[:1])
     assert bounds
 

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nrb._engines.clock import Clock
-from pyomo_nrb._engines.limited_milp import limited_milp
 from pyomo_nrb._engines.lp import LinearProgram, LPStatus
+from pyomo_nrb._engines.mip_turn import mip_turn
 from pyomo_nrb._formulations.builder import Builder
 from pyomo_nrb._formulations.responses import ResponseRows
 from pyomo_nrb._oracles.small_milp import SmallMilp
@@ -159,7 +159,7 @@ class Menus:
                 if not self._refine(places, lp.point() > tolerances.LP):
                     break
             prove(lp.value() + self._offset)
-            turn = limited_milp(master, math.inf, _WORK, self._clock)
+            turn = mip_turn(master, math.inf, _WORK, self._clock)
             if turn.point is None:
                 return
             prove(turn.bound + self._offset)

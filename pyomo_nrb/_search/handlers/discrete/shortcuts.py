@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_nrb._engines.limited_milp import limited_milp
+from pyomo_nrb._engines.mip_turn import mip_turn
 from pyomo_nrb._presolve.grids import is_delicate, objective_spacing
 from pyomo_nrb._presolve.interdiction import knapsack_of
 from pyomo_nrb._problem import tolerances
@@ -60,7 +60,7 @@ class Shortcuts:
             return
         end = clock.work + work
         for _ in range(_ROUNDS):
-            turn = limited_milp(relaxation.problem, cutoff, end - clock.work, clock)
+            turn = mip_turn(relaxation.problem, cutoff, end - clock.work, clock)
             self._prove(turn.bound, "highs")
             if turn.point is None:
                 return
@@ -68,7 +68,7 @@ class Shortcuts:
             self._offer(point)
             if self._context.incumbent.value <= turn.bound + tolerances.GAP * max(1, abs(turn.bound)):
                 return
-            if not turn.is_finished or clock.work >= end or not relaxation.exclude(point, tables()):
+            if not turn.finished or clock.work >= end or not relaxation.exclude(point, tables()):
                 return
 
     def _as_knapsack(self, known: Knowledge, cutoff: float) -> None:
