@@ -27,8 +27,14 @@ _FAR = 1e10
 _LOOSE = 1e5
 _SPREAD = 1e3
 _DENSE = 100
-# (what to aim for, what to accept, whether to equilibrate)
-_ATTEMPTS = ((1e-11, 1e-8, True), (1e-9, 1e-8, False), (1e-8, 1e-7, True))
+# What to aim for, what to accept, whether to equilibrate, and the regularisation. A dense cone may need much of that.
+_ATTEMPTS = (
+    (1e-11, 1e-8, True, 1e-8),
+    (1e-10, 1e-8, True, 1e-6),
+    (1e-9, 1e-8, False, 1e-8),
+    (1e-9, 1e-8, True, 1e-5),
+    (1e-8, 1e-7, True, 1e-8),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,9 +211,10 @@ def _clarabel(conic: Conic, hessian: Sparse | None, clock: Clock) -> Solution | 
     matrix = _by_columns(new.repeat(lengths), conic.matrix.indices[entries], values, (m, n))
     limits = np.bincount(new, weights * conic.limits[old], m).astype(float)
     curvature = _flat(n) if hessian is None else _by_columns(entry_rows(hessian), hessian.indices, hessian.data, (n, n))
-    for aim, accept, equilibrate in _ATTEMPTS:
+    for aim, accept, equilibrate, regularisation in _ATTEMPTS:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit, settings.equilibrate_enable = False, clock.remaining(), equilibrate
+        settings.static_regularization_constant = regularisation
         for name in ("tol_feas", "tol_gap_abs", "tol_gap_rel"):
             setattr(settings, name, aim)
             setattr(settings, f"reduced_{name}", accept)

@@ -25,6 +25,8 @@ from pyomo_nrb._verification.protection import Guarded
 from pyomo_nrb._verification.rays import unbounded_ray
 from pyomo_nrb._verification.site import Site
 
+_GLOBAL = 20  # variables, beyond which a global solver is no remedy for a convex one that fails
+
 
 class GlobalSolver(Protocol):
     """For what the arrays do not hold."""
@@ -72,7 +74,7 @@ def check_point(
             try:
                 findings[j] = examine_conic(site, j, directions[j], details)
             except NumericalError:
-                if outside is None:
+                if outside is None or len(follower.columns) > _GLOBAL:
                     raise
         nonlinear = any(j in row.protected.followers for row in curved) and not follower.linear
         if j not in findings or nonlinear:

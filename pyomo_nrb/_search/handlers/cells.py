@@ -31,8 +31,9 @@ from pyomo_nrb._search.nodes import NO_CHILDREN, TIGHT, Children, Node, children
 from pyomo_nrb._search.outlook import Outlook
 from pyomo_nrb._search.probing import Probing
 
-# With no more undecided pairs, branching on them is quicker than on boxes. Only boxes help with a protected row.
-_PAIRS, _PAIRS_AT_RISK = 80, 20
+# With no more pairs in all, branching on them is quicker than on boxes. Beyond that, or with a protected row at risk,
+# boxes come first, until few pairs are undecided.
+_PAIRS, _UNDECIDED = 80, 20
 _ROUNDS, _ROWS, _LOOKS = 3, 2, 5  # of cuts for a box; protected rows to cut in one, and to examine for that
 _SMALLEST, _SMALLEST_AT_EDGE = 1e-9, 0.1  # of a decision's range
 _STEPS_BACK = (2, 16)  # per unit of violation
@@ -143,7 +144,7 @@ class Cells(Handler):
         if not self._ours[keys].any():
             return None
         undecided = self._ours & (node.sides[self._sides] != TIGHT) & (node.sides[self._multipliers] != TIGHT)
-        if undecided.sum() > (_PAIRS_AT_RISK if self._is_at_risk else _PAIRS) and self._can_split(node):
+        if undecided.sum() > _UNDECIDED and (self._are_many or self._is_at_risk) and self._can_split(node):
             return self._split(node, None, cutoff, narrow=False)
         if len(context.formulation.gaps):  # with strong duality, other splits compete
             return None
@@ -194,6 +195,10 @@ class Cells(Handler):
     def _cutoff(self) -> float:
         value = self.context.incumbent.value
         return value - tolerances.CURVED * max(1, abs(value)) if value < math.inf else value
+
+    @cached_property
+    def _are_many(self) -> bool:
+        return bool(self._ours.sum() > _PAIRS)
 
     @cached_property
     def _is_at_risk(self) -> bool:
