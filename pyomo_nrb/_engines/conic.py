@@ -26,8 +26,8 @@ _Model = highspy.HighsModelStatus
 _FAR = 1e10
 _LOOSE = 1e5
 _SPREAD = 1e3
-_DENSE = 100
-# What to aim for, what to accept, whether to equilibrate, and the regularisation. A dense cone may need much of that.
+_DENSE, _WIDE, _SUPERNODAL = 100, 40, 300
+# What to aim for, what to accept, whether to equilibrate, and the regularisation. A wide cone starts at the second.
 _ATTEMPTS = (
     (1e-11, 1e-8, True, 1e-8),
     (1e-10, 1e-8, True, 1e-6),
@@ -211,10 +211,12 @@ def _clarabel(conic: Conic, hessian: Sparse | None, clock: Clock) -> Solution | 
     matrix = _by_columns(new.repeat(lengths), conic.matrix.indices[entries], values, (m, n))
     limits = np.bincount(new, weights * conic.limits[old], m).astype(float)
     curvature = _flat(n) if hessian is None else _by_columns(entry_rows(hessian), hessian.indices, hessian.data, (n, n))
-    for aim, accept, equilibrate, regularisation in _ATTEMPTS:
+    is_wide = any(span.stop - span.start > _WIDE for _, span in conic.spans())
+    for aim, accept, equilibrate, regularisation in (*_ATTEMPTS[is_wide:], *_ATTEMPTS[:is_wide]):
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit, settings.equilibrate_enable = False, clock.remaining(), equilibrate
         settings.static_regularization_constant = regularisation
+        settings.direct_solve_method = "qdldl" if n < _SUPERNODAL else "auto"
         for name in ("tol_feas", "tol_gap_abs", "tol_gap_rel"):
             setattr(settings, name, aim)
             setattr(settings, f"reduced_{name}", accept)

@@ -1,6 +1,8 @@
 """Boxes and probing for strictly convex quadratic followers, against closed forms, SciPy and sampled responses."""
 
+import importlib
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -147,3 +149,12 @@ def test_the_closed_form_holds_where_no_bound_is_within_reach(bounds):
     m.cost = pyo.Objective(expr=m.peak)
     info = solve(m, method="branch", work_limit=10)
     assert (info.status, info.objective) == ("optimal", close(3.75, 1e-6)) and info.nodes < 10
+
+
+def test_a_dense_follower_is_verified_without_a_global_solver(monkeypatch):
+    """Clarabel's default regularisation fails on some of its adversaries."""
+    monkeypatch.delattr("pyomo_nrb._checking.globally.OnModel.optimality")
+    monkeypatch.syspath_prepend(str(Path(__file__).parents[2] / "benchmarks"))
+    m = importlib.import_module("families").convex_model("qp", 50, 0, 1.0)
+    info = solve(m, work_limit=0.5)
+    assert info.objective < -40 and info.bound < info.objective and info.report.ok
