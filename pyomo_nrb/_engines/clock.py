@@ -64,6 +64,13 @@ class Clock:
         self._start, self._limit, self._interruption = other._start, other._limit, other._interruption
         self.work, self._work_limit = other.work, other._work_limit
 
+    def part(self, share: float) -> Clock:
+        """One with the same start, that ends after this share of the time that is left."""
+        part = Clock()
+        part.follow(self)
+        part._limit = min(self._limit, self.elapsed() + share * self.left())
+        return part
+
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
 

@@ -25,7 +25,7 @@ _SMALL = 50  # variables and rows of all followers
 _INTEGER_SHARE = 1 / 6  # branchings on integers per node; each makes two
 _PRELUDE = 0.02  # work per decision, before a model goes to another solver for good
 _SHORT_TURN, _SHRINKS, _CLOSE = 0.1, 0.6, 1e-4  # work; the share of a gap that two turns may leave; a gap
-_LONGEST_PRELUDE = 2.0
+_LONGEST_PRELUDE, _OTHERS_SHARE = 2.0, 0.75
 
 
 def solve(task: Task) -> Outcome:
@@ -106,7 +106,21 @@ def _by_another_solver(portfolio: Portfolio, optional: bool = False) -> Outcome:
             return portfolio.outcome()
     if portfolio.status in STOPPED:
         return portfolio.outcome()
-    other = _reformulated(task, optional)
+    # A reformulation that stalls finds no solutions either, so the end of the time goes to our own search.
+    reserves = portfolio.incumbent.point is not None and clock.left() < math.inf
+    reserves = reserves and not has_external_options(task.config)
+    turn = clock.part(_OTHERS_SHARE) if reserves else clock
+    other = _reformulated(dataclasses.replace(task, clock=turn), optional)
+    clock.work = turn.work
+    if reserves and other.status is Status.TIME_LIMIT:
+        portfolio.take(other)
+        portfolio.improve(clock.left() / 2)
+        portfolio.advance(math.inf)
+        portfolio.improve(math.inf)
+        if portfolio.is_done():
+            return portfolio.outcome()
+        if portfolio.status is Status.INTERRUPTED:
+            other = dataclasses.replace(other, status=portfolio.status)
     if portfolio.refutes(other) and not portfolio.plan.obstacles:
         task.log("A solution of ours refutes that, so our own search goes on.")
         portfolio.advance(math.inf)

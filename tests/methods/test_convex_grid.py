@@ -7,10 +7,14 @@ import pyomo.environ as pyo
 import pytest
 from routes import close, solve
 from scipy.optimize import minimize
+from seeds import seeds
 
 from pyomo_nrb import (
     NearOptimalRobustLowerLevel,
 )
+from pyomo_nrb._methods import auto
+from pyomo_nrb._methods.outcome import Outcome
+from pyomo_nrb._problem.status import Status
 
 
 class Random:
@@ -69,8 +73,8 @@ class Random:
 
 @pytest.mark.parametrize(
     ("kind", "method", "seed"),
-    [("qp", "auto", seed) for seed in range(12)]
-    + [("qp", "responses", seed) for seed in range(12)]
+    [("qp", "auto", seed) for seed in seeds(12)]
+    + [("qp", "responses", seed) for seed in seeds(12)]
     + [("soc", "auto", seed) for seed in range(6)]
     + [("qp", method, seed) for method in ("bilinear", "adversary_kkt") for seed in (1, 2)],
 )
@@ -85,3 +89,20 @@ def test_against_a_grid(kind, method, seed, monkeypatch):
     assert worst <= problem.limit + 1e-4 and cost == close(info.objective, 1e-4)
     grid = [problem.respond(x) for x in np.linspace(0, 4, 81)]
     assert info.objective <= min(cost for cost, worst in grid if worst <= problem.limit + 1e-7) + 1e-4
+
+
+def test_our_own_search_has_the_end_of_the_time(monkeypatch):
+    turns = []
+
+    def stalled(task, optional):
+        turns.append((task.clock.left(), task.progress.history[-1].seconds))
+        return Outcome(Status.TIME_LIMIT)
+
+    monkeypatch.setattr(auto, "_reformulated", stalled)
+    monkeypatch.setattr(auto, "_while_the_gap_shrinks", lambda _: None)
+    monkeypatch.setattr(auto, "_PRELUDE", 1e-4)
+    problem = Random(1, "soc", delta=0.3)
+    info = solve(problem.model(), time_limit=1000, work_limit=0.5)
+    grid = [problem.respond(x) for x in np.linspace(0, 4, 41)]
+    assert len(turns) == 1 and turns[0][0] <= 750 and info.history[-1].seconds > turns[0][1]
+    assert info.objective <= min(cost for cost, worst in grid if worst <= problem.limit) + 1e-3

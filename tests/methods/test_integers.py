@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from routes import close, printed, solve, transform
 from scipy.optimize import linprog
+from seeds import seeds
 
 from pyomo_nrb import NearOptimalRobustLowerLevel, UnsupportedModelError, decision_radius, radius, verify
 
@@ -94,7 +95,7 @@ class Random:
         return m
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", seeds(5))
 @pytest.mark.parametrize("kind", ["whole", "fractional", "priced", "quadratic", "mixed"])
 def test_against_enumeration(kind, seed):
     problem = Random(seed, kind)

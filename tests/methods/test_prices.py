@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from routes import close, optimum, printed, solve, transform
 from scipy.optimize import linprog
+from seeds import seeds
 
 from pyomo_nrb import ModelError, NearOptimalRobustLowerLevel, UnsupportedModelError, radius, verify
 from pyomo_nrb._analysis.copies import Copy
@@ -75,7 +76,7 @@ class Random:
         return m
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 @pytest.mark.parametrize(
     ("groups", "moving", "routes"),
     [

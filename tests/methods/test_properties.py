@@ -3,6 +3,7 @@
 import pytest
 from problems import build, duplicated, flipped, permuted, rescaled, solved_case
 from routes import close, optimum, solve
+from seeds import seeds
 
 from pyomo_nrb import verify
 
@@ -14,7 +15,7 @@ def check(info, expected):
 
 
 @pytest.mark.parametrize("bounded", [True, False])
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", seeds(150))
 def test_branching_in_any_units(seed, bounded):
     data, expected = solved_case(seed, bounded)
     check(solve(build(data)), expected)
@@ -40,14 +41,14 @@ def test_branching_however_the_problem_is_written(seed):
 
 
 @pytest.mark.parametrize(("method", "solver"), [("extended", None), ("lazy", "highs"), ("adversary_kkt", None)])
-@pytest.mark.parametrize("seed", [*range(8), 57, 100, 109])  # the last three fail in the units they are given in
+@pytest.mark.parametrize("seed", [*seeds(8), 57, 100, 109])  # the last three fail in the units they are given in
 def test_reformulations_however_the_problem_is_written(seed, method, solver):
     data, expected = solved_case(seed, True)
     check(solve(build(disguised(data, seed)), method=method, solver=solver), negated(expected))
 
 
 @pytest.mark.parametrize("route", ["extended+bigm", "extended+hull", "adversary+bigm"])
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(60))
 def test_transformations(seed, route):
     data, (_, objective) = solved_case(seed, True)
     m = build(data)
@@ -56,7 +57,7 @@ def test_transformations(seed, route):
 
 
 @pytest.mark.parametrize("method", ["extended", "lazy", "adversary_kkt"])
-@pytest.mark.parametrize("seed", [*range(40), 129, 143])  # on the last two, SCIP alone calls a wrong point optimal
+@pytest.mark.parametrize("seed", [*seeds(40), 129, 143])  # on the last two, SCIP alone calls a wrong point optimal
 def test_reformulation_methods_without_bounds(seed, method):
     data, expected = solved_case(seed, False)
     check(solve(build(data), method=method), expected)

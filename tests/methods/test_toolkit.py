@@ -9,6 +9,7 @@ import pytest
 from problems import bounded_example, build, first_example, random_data, solved_case
 from pyomo.gdp import Disjunct, Disjunction
 from routes import close, solve, transform
+from seeds import seeds
 
 from pyomo_nrb import OptionError, random_instance, verify
 from pyomo_nrb._backends import interfaces
@@ -29,13 +30,13 @@ def agrees(info, expected):
 @pytest.mark.parametrize(("solver", "encoding"), PAIRINGS)
 @pytest.mark.parametrize("method", ["extended", "lazy", "adversary_kkt"])
 def test_every_pairing_agrees_with_brute_force(method, solver, encoding):
-    for seed in range(10):
+    for seed in seeds(10):
         data, expected = solved_case(seed, True)
         assert agrees(solve(build(data), method=method, solver=solver, encoding=encoding, batch_size=1), expected), seed
 
 
 @pytest.mark.parametrize("bounded", [True, False])
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(30))
 def test_valid_inequalities_change_no_answer(seed, bounded):
     data, expected = solved_case(seed, bounded)
     assert agrees(solve(build(data), method="lazy", strong_duality=True), expected)
