@@ -104,5 +104,5 @@ def test_our_own_search_has_the_end_of_the_time(monkeypatch):
     problem = Random(1, "soc", delta=0.3)
     info = solve(problem.model(), time_limit=1000, work_limit=0.5)
     grid = [problem.respond(x) for x in np.linspace(0, 4, 41)]
-    assert len(turns) == 1 and turns[0][0] <= 750 and info.history[-1].seconds > turns[0][1]
+    assert len(turns) == 1 and turns[0][0] <= 750 and info.history[-1][0] > turns[0][1]
     assert info.objective <= min(cost for cost, worst in grid if worst <= problem.limit) + 1e-3
