@@ -16,7 +16,7 @@ from pyomo_nrb._engines.clock import Clock, OutOfTime
 from pyomo_nrb._engines.lp import LPStatus
 from pyomo_nrb._engines.milp import solve_milp
 from pyomo_nrb._engines.stopping import stop_asked
-from pyomo_nrb._engines.units import conic_in_units
+from pyomo_nrb._engines.units import boosted, conic_in_units
 from pyomo_nrb._errors import NumericalError
 from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows, stacked
@@ -52,11 +52,12 @@ def solve_conic(conic: Conic, clock: Clock) -> Solution:
     if not conic.cones or _is_balanced(conic):
         return _near_first(conic, clock)
     # Clarabel's own scaling is limited, and beyond it a point far from the optimum can pass for solved.
+    conic, boosts = boosted(conic)
     scaled, own, lines, unit = conic_in_units(conic, np.zeros(len(conic.equality)))
     found = _near_first(scaled, clock)
     if found.status is not LPStatus.OPTIMAL:
         return found
-    return Solution(found.status, found.point * own, found.multipliers * unit / lines)
+    return Solution(found.status, found.point * own, found.multipliers * unit / lines / boosts)
 
 
 def _is_balanced(conic: Conic) -> bool:

@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_nrb._engines.balance import balance
 from pyomo_nrb._problem import tolerances
-from pyomo_nrb._problem.arrays import Indices, Vector, entry_rows
+from pyomo_nrb._problem.arrays import Indices, Sparse, Vector, entry_rows
+from pyomo_nrb._problem.cones import Rotated
 from pyomo_nrb._problem.conic import Conic
 
 FAR = 1e7
@@ -88,3 +89,29 @@ def conic_in_units(conic: Conic, limits: Vector, reach: float = 0.0) -> tuple[Co
     factor.data = factor.data * own[factor.indices] / math.sqrt(unit)
     cost, limits = conic.cost * own / unit, conic.limits / lines
     return dataclasses.replace(conic, cost=cost, factor=factor, matrix=matrix, limits=limits), own, lines, unit
+
+
+def boosted(conic: Conic) -> tuple[Conic, Vector]:
+    """The same problem and the units of its lines, in which a rotated cone's constant is as large as its squared lines.
+
+    In `|w|^2 <= 2 a b` with a constant b, a has the square of w's unit, so no one unit suits the whole cone.
+    """
+    entries, limits, pairs = np.diff(conic.matrix.indptr), conic.limits, []
+    for cone, span in conic.spans():
+        for fixed, other in ((span.start, span.start + 1), (span.start + 1, span.start)):
+            if isinstance(cone, Rotated) and not entries[fixed] and limits[fixed] > 0 and not limits[other]:
+                pairs.append((fixed, other))
+    lines = np.ones(len(limits))
+    if not pairs:
+        return conic, lines
+    fixed_lines, others = np.array(pairs).T
+    lines[fixed_lines] = lines[others] = 0
+    squared = dataclasses.replace(conic, matrix=_rows_times(conic.matrix, lines), limits=limits * lines)
+    sizes = conic_in_units(squared, limits[: len(conic.equality)])[2][fixed_lines]
+    lines[others] = np.exp2(np.round(np.log2(sizes / limits[fixed_lines])))
+    lines[fixed_lines] = 1 / lines[others]
+    return dataclasses.replace(conic, matrix=_rows_times(conic.matrix, 1 / lines), limits=limits / lines), lines
+
+
+def _rows_times(matrix: Sparse, factors: Vector) -> Sparse:
+    return sparse.csr_array((matrix.data * factors[entry_rows(matrix)], matrix.indices, matrix.indptr), matrix.shape)

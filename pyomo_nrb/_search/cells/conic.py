@@ -109,10 +109,18 @@ class ConicMember:
     def _solve(self, conic: Conic, limits: Vector) -> Solution | None:
         self._clock.work += _PER_SOLVE + _PER_ENTRY * conic.matrix.nnz
         try:
-            found = solve_conic(dataclasses.replace(conic, limits=limits), self._clock)
+            found = solve_conic(conic := dataclasses.replace(conic, limits=limits), self._clock)
         except NumericalError:
             return None
-        return found if found.status is LPStatus.OPTIMAL else None
+        return found if found.status is LPStatus.OPTIMAL and _stands_up(conic, found) else None
+
+
+def _stands_up(conic: Conic, found: Solution) -> bool:
+    """Whether it is optimal by our own arithmetic. Rows that hold all over a box are made from its multipliers."""
+    point, multipliers, sizes = found.point, found.multipliers, np.maximum(1, np.abs(found.point))
+    residual = np.abs(conic.cost + multipliers @ conic.matrix) @ sizes
+    gap = abs(conic.cost @ point + conic.limits @ multipliers)
+    return bool(max(residual, gap) <= 10 * _PAD * (np.abs(conic.cost) @ sizes))
 
 
 class ConicPatch:
