@@ -25,7 +25,7 @@ from pyomo_nrb._problem.conic import Conic
 _Model = highspy.HighsModelStatus
 _FAR = 1e10
 _LOOSE = 1e5
-_SPREAD = 1e3
+_SPREAD, _TYPICAL = 1e3, 300
 _DENSE, _WIDE, _SUPERNODAL = 100, 40, 300
 # What to aim for, what to accept, whether to equilibrate, and the regularisation. A wide cone starts at the second.
 _ATTEMPTS = (
@@ -61,7 +61,10 @@ def solve_conic(conic: Conic, clock: Clock) -> Solution:
 
 
 def _is_balanced(conic: Conic) -> bool:
-    """By each variable's largest coefficient outside its own bounds."""
+    """By the typical limit, and by each variable's largest coefficient outside its own bounds."""
+    limits = np.sort(np.abs(conic.limits[conic.limits != 0]))
+    if len(limits) and not 1 / _TYPICAL <= limits[len(limits) // 2] <= _TYPICAL:
+        return False
     matrix, sizes = conic.matrix, np.zeros(len(conic.cost))
     rows = entry_rows(matrix)
     joint = (rows >= len(conic.equality)) | (matrix.indptr[rows + 1] - matrix.indptr[rows] > 1)

@@ -56,3 +56,9 @@ def test_the_long_run_resumes(tmp_path, monkeypatch, capsys):
 def test_the_tree_closes_round_a_smooth_optimum():
     found = answer("prices", 46, None, method="branch", work_limit=1.0)
     assert (found.status, found.objective) == ("optimal", pytest.approx(-201 / 64))
+
+
+@pytest.mark.parametrize("seed", [6, 514, 516, 526])
+def test_a_disc_in_large_units(seed):
+    plain, changed = (answer("conic", seed, change) for change in (None, "columns"))
+    assert grade(plain, changed) == "right"
