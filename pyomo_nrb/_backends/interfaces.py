@@ -52,6 +52,7 @@ class Scip(ScipDirect):
         scip.setParam("constraints/SOS1/sepafreq", -1)
         scip.setParam("constraints/SOS1/strthenboundcuts", False)
         scip.setParam("constraints/SOS1/autocutsfromsos1", False)
+        scip.setParam("misc/usesymmetry", 0)  # given duplicate rows, its detection can corrupt memory
         if not config.tee:
             scip.setParam("display/verblevel", 0)
         # Pyomo drains SCIP's log from a Python thread. If SCIP held the GIL, both would wait forever on a full pipe.

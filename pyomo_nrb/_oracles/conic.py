@@ -47,7 +47,7 @@ class ConicOracle(Oracle):
             self._units, self._origin = follower.conic.frame(columns)
             return
         # An integer variable goes to the solver in its own steps.
-        self._units, self._origin = 1 / np.where(self._whole, problem.step[columns], 1), np.zeros(len(columns))
+        self._units = 1 / np.where(self._whole, problem.step[columns], 1)
         self._system = system = system_of(problem, follower)
         shrink = sparse.diags_array(1 / self._units)
         self._own, self._leader = sparse.csr_array(own_part(system, follower) @ shrink), leader_part(system, follower)
@@ -58,7 +58,7 @@ class ConicOracle(Oracle):
         if conic is None or self._solved(conic).status is not LPStatus.OPTIMAL:
             return False
         solution, program = self._solved(conic), self._follower.conic
-        point[self.columns] = (solution.point[: len(self.columns)] - self._origin) / self._units
+        point[self.columns] = solution.point[: len(self.columns)] / self._units
         if program is None:
             rates[self._system.quantities] = 0
             np.subtract.at(rates, self._system.quantities, self._system.sides * solution.multipliers)
@@ -80,7 +80,7 @@ class ConicOracle(Oracle):
         if move is None:
             return False
         worst = (self._centre + move)[:count]
-        result.move[self.columns] = (worst - self._origin) / self._units - self._point[self.columns]
+        result.move[self.columns] = worst / self._units - self._point[self.columns]
         if self._is_curved and direction[self.columns].any():
             # The rise falls as room is used up, and as the move grows dearer.
             follower, height = self._follower, len(self._system.limits)
@@ -113,7 +113,7 @@ class ConicOracle(Oracle):
             conic, program, delta = self._conic, self._follower.conic, self._follower.delta or 0.0
             if conic is None or (program is not None and self._solved(conic).status is not LPStatus.OPTIMAL):
                 raise NumericalError(f"No response of '{self._follower.name}' was found, although one exists.")
-            own = self._point[self.columns] * self._units + self._origin
+            own = self._point[self.columns] * self._units
             solution = Solution(LPStatus.OPTIMAL, own, np.zeros(0)) if program is None else self._solved(conic)
             self._centre, delta = solution.point, delta if program is None else delta / program.unit
             central = dataclasses.replace(solution, point=0 * solution.point)
@@ -129,7 +129,9 @@ class ConicOracle(Oracle):
                 self._conic = Conic(cost, self._factor, self._own, limits, self._system.equality, (), self._whole)
             elif (conic := follower.conic.at(point)) is not None:
                 whole = np.append(self._whole, conic.integer[len(self._whole) :])
-                self._conic = dataclasses.replace(conic, integer=whole)
+                # Far from zero, a solver's relative gap would leave the minimum loosely placed.
+                start = np.append(self._origin, np.zeros(len(whole) - len(self._whole)))
+                self._conic = dataclasses.replace(conic, integer=whole).around(start)
             else:
                 self._conic = None
         return self._conic
