@@ -19,6 +19,7 @@ from pyomo_nrb._problem.problem import Follower, Problem
 
 _LISTED = 2**12  # responses
 _REMEMBERED = 2_000_000  # numbers
+_SPENT = 1e-3
 _PER_CALL, _PER_ENTRY = 3e-5, 1e-9  # work
 
 
@@ -47,7 +48,9 @@ class IntegerProgram:
         best, slopes = self.optimum(x), self.discrete.slopes(x)
         if best is None:
             return None
-        cap = float(slopes @ best) + (self.discrete.follower.delta or 0) + tie(slopes, best)
+        # A continuous part would spend the allowance for a tie, and so break a row that only just holds.
+        slack = tie(slopes, best) * (1 if self.discrete.step.all() else _SPENT)
+        cap = float(slopes @ best) + (self.discrete.follower.delta or 0) + slack
         return self._remembered(direction.tobytes(), x, -direction, cap, -above)
 
     def least(self, x: Vector, cost: Vector, cap: float = math.inf, ceiling: float = math.inf) -> Vector | None:

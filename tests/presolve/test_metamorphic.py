@@ -58,7 +58,15 @@ def test_the_tree_closes_round_a_smooth_optimum():
     assert (found.status, found.objective) == ("optimal", pytest.approx(-201 / 64))
 
 
-@pytest.mark.parametrize("seed", [6, 514, 516, 526])
-def test_a_disc_in_large_units(seed):
-    plain, changed = (answer("conic", seed, change) for change in (None, "columns"))
-    assert grade(plain, changed) == "right"
+@pytest.mark.parametrize(
+    ("kind", "seed", "change"),
+    [
+        *(("conic", seed, "columns") for seed in (6, 514, 516, 526)),  # a disc in large units
+        ("conic", 560, "together"),  # a minimum far from zero
+        ("conic", 29, "duplicates"),  # symmetry, on which SCIP fails
+        ("mixed-integer", 562, "together"),  # large costs, and a row that only just holds
+    ],
+)
+def test_hard_restatements(kind, seed, change, capfd):
+    assert grade(answer(kind, seed, None), answer(kind, seed, change)) == "right"
+    assert not capfd.readouterr().err
