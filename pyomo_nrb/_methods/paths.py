@@ -31,6 +31,7 @@ def take_turns(portfolio: Portfolio) -> None:
     length = _FIRST_TURN
     work = min(_PRELUDE * plan.problem.width * (1 + 3 * bool(plan.problem.protected)), _LONGEST_PRELUDE)
     portfolio.advance(work)
+    portfolio.improve_while_it_pays(work)  # a first turn on a large network may take all the time
     if portfolio.status is not Status.GAVE_UP:
         return
     milp, finished, rounds = path_milp(plan.formulation, arcs), False, 0

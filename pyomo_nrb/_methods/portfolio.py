@@ -29,6 +29,7 @@ _NAMED = 5
 _DIAGNOSIS_NODES = 2000
 _FIRST_TURN, _LONGEST_TURN = 0.05, 1.0  # work
 _PATIENCE = 0.15  # work without a gain, per root of the number of variables
+_GAIN = 1e-3
 _LEAST_SHARE, _MOST_SHARE = 0.1, 5.0  # of the heuristics' work, beside the tree's
 
 
@@ -90,6 +91,18 @@ class Portfolio:
     def improve(self, work: float) -> None:
         self.begin()
         self.guarded(lambda: self.heuristics.run(work, self.is_done))
+
+    def improve_while_it_pays(self, patience: float) -> None:
+        """Until that much work has gained nothing, or half of the time that is left has gone."""
+        clock, value = self.task.clock, math.inf
+        reserve = clock.left() / 2
+        while self.status is Status.GAVE_UP and clock.left() >= reserve and not self.is_done():
+            if value < math.inf and self.incumbent.value >= value - _GAIN * abs(value):
+                return
+            value = self.incumbent.value
+            self.improve(min(patience, clock.left() / 4))
+            if self.incumbent.point is None:
+                return
 
     def advance(self, work: float) -> None:
         """The tree and the heuristics take turns, until the tree ends or that much work is done."""
