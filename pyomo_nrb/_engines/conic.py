@@ -63,7 +63,8 @@ def solve_conic(conic: Conic, clock: Clock) -> Solution:
 def _is_balanced(conic: Conic) -> bool:
     """By the typical limit, and by each variable's largest coefficient outside its own bounds."""
     limits = np.sort(np.abs(conic.limits[conic.limits != 0]))
-    if len(limits) and not 1 / _TYPICAL <= limits[len(limits) // 2] <= _TYPICAL:
+    # A small limit beside ordinary ones is only a row that is nearly tight.
+    if len(limits) and (limits[len(limits) // 2] > _TYPICAL or limits[-1] < 1 / _TYPICAL):
         return False
     matrix, sizes = conic.matrix, np.zeros(len(conic.cost))
     rows = entry_rows(matrix)

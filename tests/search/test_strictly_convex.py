@@ -90,7 +90,7 @@ def test_a_box_encloses_the_responses_and_worst_cases_in_it(seed, weighted):
 def test_against_a_grid_of_decisions(seed, way, monkeypatch):
     if way == "boxes":
         monkeypatch.setattr("pyomo_nrb._search.handlers.cells._PAIRS", 2)
-        monkeypatch.setattr("pyomo_nrb._search.handlers.cells._PAIRS_AT_RISK", 2)
+        monkeypatch.setattr("pyomo_nrb._search.handlers.cells._UNDECIDED", 2)
     # The tree must find the optimum itself, or a cut that is too deep would go unnoticed.
     monkeypatch.setattr("pyomo_nrb._search.heuristics.schedule.can_try", lambda _: False)
     drawn = Drawn(seed, way == "weighted")
