@@ -13,6 +13,7 @@ from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.core.expr.numeric_expr import AbsExpression, PowExpression
 
+from pyomo_nrb._engines.scip import SAFEGUARDS
 from pyomo_nrb._engines.stopping import checkpoint, natively, run_highs, run_scip
 from pyomo_nrb._transformations.indicator import Implication
 
@@ -48,11 +49,7 @@ class Scip(ScipDirect):
             scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
             scip.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
             scip.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
-        # SCIP 10's bound cuts for SOS1 sets ("sosub") can rest on too small a bound, and then remove the optimum.
-        scip.setParam("constraints/SOS1/sepafreq", -1)
-        scip.setParam("constraints/SOS1/strthenboundcuts", False)
-        scip.setParam("constraints/SOS1/autocutsfromsos1", False)
-        scip.setParam("misc/usesymmetry", 0)  # given duplicate rows, its detection can corrupt memory
+        scip.setParams(SAFEGUARDS)
         if not config.tee:
             scip.setParam("display/verblevel", 0)
         # Pyomo drains SCIP's log from a Python thread. If SCIP held the GIL, both would wait forever on a full pipe.

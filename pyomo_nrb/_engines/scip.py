@@ -20,11 +20,17 @@ from pyomo_nrb._problem.functions import NonlinearProgram
 HUGE = 1e15
 """SCIP's infinity is 1e20, and it computes nothing reliably with values beyond this."""
 _PER_SOLVE, _PER_NODE, _PER_PIVOT = 1.5e-2, 6e-4, 2e-5  # work
-_SETTINGS = {
-    # SCIP 10's bound cuts for SOS1 sets can remove the optimum.
+SAFEGUARDS = {
+    # SCIP 10's bound cuts for SOS1 sets ("sosub") can rest on too small a bound, and then remove the optimum.
     "constraints/SOS1/sepafreq": -1,
     "constraints/SOS1/strthenboundcuts": False,
     "constraints/SOS1/autocutsfromsos1": False,
+    # Given duplicate rows, its symmetry detection can corrupt memory.
+    "misc/usesymmetry": 0,
+}
+"""For every solve by SCIP."""
+_SETTINGS = {
+    **SAFEGUARDS,
     # It would ask the LP solver for tolerances that only exact arithmetic has, which then prints warnings.
     "constraints/nonlinear/tightenlpfeastol": False,
     "propagating/obbt/dualfeastol": 1e-7,
@@ -36,7 +42,6 @@ _SETTINGS = {
     "separating/gomory/freq": -1,
     "separating/maxrounds": 1,
     "separating/maxroundsroot": 5,
-    "misc/usesymmetry": 0,
     "presolving/maxrestarts": 0,
 }
 

@@ -1,6 +1,6 @@
 """`method="auto"`: heuristics and our own tree, with other solvers wherever they may do better.
 
-Turns are counted in work and in nodes, so that the answer does not depend on the machine's speed.
+Turns are counted in work and in nodes, so that without a time limit the answer does not depend on the machine's speed.
 """
 
 from __future__ import annotations

@@ -63,8 +63,7 @@ class Portfolio:
             self.task.progress.update(self.bound, self._other_nodes + (self.search.nodes if self.search else 0), 0)
 
     def _check_floor(self) -> None:
-        value = self.incumbent.value
-        if self._floor_prover != OWN_SEARCH and value < self._floor - tolerances.VERIFY * max(1, abs(value)):
+        if self._floor_prover != OWN_SEARCH and self.incumbent.beats(self._floor):
             self.task.log(f"A solution refutes the bound of solver '{self._floor_prover}', which is withdrawn.")
             self._floor, self._floor_prover = -math.inf, OWN_SEARCH
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from pyomo_nrb._problem import tolerances
 from pyomo_nrb._problem.arrays import Vector
 from pyomo_nrb._problem.problem import Problem
 
@@ -22,6 +23,10 @@ class Incumbent:
     @property
     def point(self) -> Vector | None:
         return self.points[-1] if self.points else None
+
+    def beats(self, bound: float) -> bool:
+        """By more than rounding explains, which refutes that bound."""
+        return self.value < bound - tolerances.VERIFY * max(1, abs(self.value))
 
     def offer(self, point: Vector, source: str, value: float | None = None) -> bool:
         """`point` may have a formulation's further columns. Returns whether it is the best."""

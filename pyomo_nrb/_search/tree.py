@@ -125,9 +125,8 @@ class Search:
     @property
     def _handlers_floor(self) -> float:
         """Another solver's is withdrawn once a solution beats it."""
-        context, value = self.context, self.value
-        refuted = context.floor_prover and value < context.floor - tolerances.VERIFY * max(1, abs(value))
-        return -math.inf if refuted else context.floor
+        context = self.context
+        return -math.inf if context.floor_prover and context.incumbent.beats(context.floor) else context.floor
 
     def _on_grid(self, bound: float) -> float:
         if self._spacing and math.isfinite(bound):

@@ -108,8 +108,9 @@ class ConicMember:
 
     def _solve(self, conic: Conic, limits: Vector) -> Solution | None:
         self._clock.work += _PER_SOLVE + _PER_ENTRY * conic.matrix.nnz
+        conic = dataclasses.replace(conic, limits=limits)
         try:
-            found = solve_conic(conic := dataclasses.replace(conic, limits=limits), self._clock)
+            found = solve_conic(conic, self._clock)
         except NumericalError:
             return None
         return found if found.status is LPStatus.OPTIMAL and _stands_up(conic, found) else None
